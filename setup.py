@@ -1,0 +1,35 @@
+"""Build each csrc/NAME.pyx as the extension module sparsecov._core.NAME."""
+
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+# No -march: one build runs on every node of a mixed cluster. Wide vectors come from
+# BLAS and from the run-time dispatch in csrc/vectors.h.
+extensions = [
+    Extension(
+        f"sparsecov._core.{source.stem}",
+        [str(source)],
+        include_dirs=["csrc"],
+        depends=[str(header) for header in Path("csrc").glob("*.h")],
+        extra_compile_args=["-O3", "-fopenmp", "-fno-math-errno"],
+        extra_link_args=["-fopenmp"],
+    )
+    for source in sorted(Path("csrc").glob("*.pyx"))
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/cython",
+        include_path=["csrc"],
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": False,
+            "wraparound": False,
+            "initializedcheck": False,
+            "cdivision": True,
+        },
+    )
+)

@@ -1,0 +1,41 @@
+"""Error covariances for data assimilation, from samples or residuals."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `sparsecov --help` need not import SciPy.
+_HOMES = {
+    "ConvergenceError": "errors",
+    "EstimationError": "errors",
+    "InputError": "errors",
+    "NoEstimateError": "errors",
+    "SparsecovError": "errors",
+    "SparsecovWarning": "errors",
+    "Graph": "geometry.graph",
+    "Grid": "geometry.grid",
+    "Covariance": "covariance.base",
+    "DenseCovariance": "covariance.dense",
+    "DiagonalCovariance": "covariance.diagonal",
+    "SparsePrecision": "covariance.precision",
+    "fit_precision": "selection.fit",
+    "select_neighbors": "selection.scan",
+    "load": "io.model",
+    "save": "io.model",
+}
+_SUBPACKAGES = ("analysis", "gcv", "plot", "residuals", "spectral")
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBPACKAGES, "__version__"]

@@ -1,0 +1,54 @@
+"""Array types, and the checks that users' arguments pass before they reach a kernel."""
+
+import operator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sparsecov.errors import InputError
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Seed = np.random.Generator | int | None
+
+
+def finite_array(values: ArrayLike, name: str, *, ndim: int | None = None) -> Floats:
+    """Return real, finite, unmasked `values` as float64; the result may be the caller's array."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries; leave them out or fill them first")
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        array = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+    if ndim is not None and array.ndim != ndim:
+        raise InputError(f"{name} must have {ndim} dimension(s), but its shape is {array.shape}")
+    if not np.isfinite(array).all():
+        count = np.count_nonzero(~np.isfinite(array))
+        raise InputError(f"{name} has {count} NaN or infinite entries; leave them out first")
+    return array
+
+
+def whole_number(value: Any, name: str, *, minimum: int = 0) -> int:
+    """Return `value` as an int of at least `minimum`."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} must be a whole number, not {value!r}") from None
+    if number < minimum:
+        raise InputError(f"{name} must be at least {minimum}, not {number}")
+    return number
+
+
+def index_array(values: ArrayLike, name: str, size: int) -> Indices:
+    """Return `values` as int64 indices, each from 0 to `size` - 1."""
+    array = np.asarray(values)
+    if array.size and array.dtype.kind not in "iu":
+        raise InputError(f"{name} must hold whole numbers, not {array.dtype}")
+    if array.size and (array.min() < 0 or array.max() >= size):
+        raise InputError(
+            f"{name} must lie from 0 to {size - 1}, but runs from {array.min()} to {array.max()}"
+        )
+    return array.astype(np.int64)

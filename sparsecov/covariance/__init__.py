@@ -1,0 +1,1 @@
+"""The interface that every estimate shares, and the general-purpose models."""

@@ -1,0 +1,180 @@
+"""The interface that every estimator returns and every analysis takes."""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from sparsecov._arrays import Floats, Seed, finite_array, whole_number
+from sparsecov.errors import InputError
+from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.labelled import is_labelled, pack_labelled
+
+# The classes that a model file can hold, by the name of their kind.
+KINDS: dict[str, type[Covariance]] = {}
+
+
+class Covariance(ABC):
+    """A covariance matrix Σ of n variables, and the mean that goes with it.
+
+    Methods take one vector (n,) or many (k, n) and return the same shape. With a grid,
+    `matvec`, `solve` and `score` take an `xarray.DataArray` too, and the first two then
+    return one.
+
+    Attributes:
+        size: n.
+        mean: the variables' means (n,); zero unless given.
+        grid: where the variables lie, or None.
+        attrs: how the estimate was made; kept in the model file.
+    """
+
+    # Subclasses implement the underscored methods on checked arrays (k, n). One that names
+    # a `_kind` and implements `_state` and `_from_state` can be saved.
+    _kind: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        if kind := cls.__dict__.get("_kind"):
+            KINDS[kind] = cls
+
+    def __init__(
+        self, size: int, *, mean: ArrayLike | None = None, grid: Grid | None = None
+    ) -> None:
+        if size < 1:
+            raise InputError("a covariance needs at least one variable")
+        self.size = size
+        self.attrs: dict[str, Any] = {}
+        self._place(mean, grid)
+
+    def matvec(self, vectors: ArrayLike) -> Any:
+        """Return Σv."""
+        return self._apply(self._matvec, vectors)
+
+    def solve(self, vectors: ArrayLike) -> Any:
+        """Return Σ⁻¹v."""
+        return self._apply(self._solve, vectors)
+
+    def sqrt(self, control: ArrayLike) -> Floats:
+        """Return Uz, where Σ = UUᵀ and z has length `control_size`.
+
+        This is the preconditioning transform of variational assimilation: with
+        x = x_b + Uz, the background cost is zᵀz / 2.
+        """
+        return _rowwise(self._sqrt, control, self.control_size)
+
+    def sqrt_adjoint(self, vectors: ArrayLike) -> Floats:
+        """Return Uᵀv, of length `control_size`."""
+        return _rowwise(self._sqrt_adjoint, self._packed(vectors), self.size)
+
+    @property
+    def control_size(self) -> int:
+        """The number of columns of U; n for most models."""
+        return self.size
+
+    @abstractmethod
+    def diagonal(self) -> Floats:
+        """Return the variances (n,)."""
+
+    @abstractmethod
+    def logdet(self) -> float:
+        """Return log det Σ."""
+
+    def sample(self, n_samples: int = 1, *, rng: Seed = None) -> Floats:
+        """Draw Gaussian samples (n_samples, n) about `mean`."""
+        shape = whole_number(n_samples, "n_samples", minimum=1), self.control_size
+        return self.mean + self._sqrt(np.random.default_rng(rng).standard_normal(shape))
+
+    def score(self, samples: ArrayLike) -> float:
+        """Return the mean Gaussian log-density of `samples`, about `mean`."""
+        return float(np.mean(_rowwise(self._log_density, self._packed(samples), self.size)))
+
+    def as_operator(self) -> LinearOperator:
+        """Return Σ as a SciPy operator, which takes vectors as columns."""
+
+        def times(columns: Floats) -> Floats:
+            return self.matvec(np.transpose(columns)).T
+
+        return LinearOperator(
+            (self.size, self.size), times, times, times, dtype=np.float64, rmatmat=times
+        )
+
+    @abstractmethod
+    def _matvec(self, vectors: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _solve(self, vectors: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _sqrt(self, control: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _sqrt_adjoint(self, vectors: Floats) -> Floats: ...
+
+    def _log_density(self, samples: Floats) -> Floats:
+        departures = samples - self.mean
+        distances = np.einsum("ki,ki->k", departures, self._solve(departures))
+        return -0.5 * (self.size * math.log(2 * math.pi) + self.logdet() + distances)
+
+    def _state(self) -> dict[str, Any]:
+        """What a file must keep besides mean, grid and attrs.
+
+        Each value is a number, a string, a Covariance, or a pair (dimension names, array).
+        """
+        raise InputError(f"a {type(self).__name__} cannot be saved; save its parts instead")
+
+    @classmethod
+    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+        """Rebuild from a file's untrusted `_state`, whose arrays come without their names."""
+        raise InputError(f"a {cls.__name__} cannot be loaded")
+
+    def _with(
+        self,
+        *,
+        mean: ArrayLike | None = None,
+        grid: Grid | None = None,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """The same matrix with a new mean or grid, or with more attrs."""
+        other = copy.copy(self)
+        other._place(self.mean if mean is None else mean, grid or self.grid)
+        other.attrs = {**self.attrs, **(attrs or {})}
+        return other
+
+    def _place(self, mean: ArrayLike | None, grid: Grid | None) -> None:
+        self.mean = np.zeros(self.size) if mean is None else finite_array(mean, "mean").copy()
+        if self.mean.shape != (self.size,):
+            raise InputError(f"mean must have shape ({self.size},), not {self.mean.shape}")
+        if grid is not None and grid.size != self.size:
+            raise InputError(f"the grid has {grid.size} variables, the covariance {self.size}")
+        self.grid = grid
+
+    def _packed(self, vectors: Any) -> ArrayLike:
+        if self.grid is not None and is_labelled(vectors):
+            return pack_labelled(self.grid, vectors)[0]
+        return vectors
+
+    def _apply(self, operation: Callable[[Floats], Floats], vectors: Any) -> Any:
+        if self.grid is not None and is_labelled(vectors):
+            packed, relabel = pack_labelled(self.grid, vectors)
+            return relabel(_rowwise(operation, packed, self.size))
+        return _rowwise(operation, vectors, self.size)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.grid or f'{self.size} variables'})"
+
+
+def _rowwise(operation: Callable[[Floats], Floats], vectors: ArrayLike, length: int) -> Floats:
+    array = finite_array(vectors, "the input")
+    if array.ndim not in (1, 2) or array.shape[-1] != length or array.size == 0:
+        raise InputError(
+            f"expected shape ({length},) or (k, {length}), with vectors along the first "
+            f"axis, not {array.shape}"
+        )
+    result = operation(np.atleast_2d(array))
+    return result[0] if array.ndim == 1 else result

@@ -1,0 +1,1 @@
+"""Grids, graphs and the sphere."""

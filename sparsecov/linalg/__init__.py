@@ -1,0 +1,1 @@
+"""Sparse Cholesky factors, their selected inverses, and conjugate gradients."""

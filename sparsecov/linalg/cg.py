@@ -1,0 +1,53 @@
+"""Preconditioned conjugate gradients as a sequence of iterates; the caller says when to stop."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.blas import daxpy, ddot
+
+from sparsecov._arrays import Floats
+
+Operator = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class CGStep:
+    """The state after one iteration. The arrays are overwritten by the next.
+
+    Attributes:
+        solution, residual: x and b - Ax.
+        gain: how much this iteration added to bᵀx, which rises to bᵀA⁻¹b.
+        relative_residual: √(rᵀMr / bᵀMb) for the preconditioner M.
+    """
+
+    solution: Floats
+    residual: Floats
+    gain: float
+    relative_residual: float
+
+
+def conjugate_gradients(
+    times: Operator, rhs: Floats, precondition: Operator | None = None
+) -> Iterator[CGStep]:
+    """Yield the iterates for Ax = b from x = 0, with A and M ≈ A⁻¹ positive definite.
+
+    The sequence ends only when the residual vanishes or rounding shows no positive curvature,
+    so the caller must bound it and check the last `relative_residual`.
+    """
+    solution, residual = np.zeros(len(rhs)), np.array(rhs, dtype=np.float64)
+    direction = np.array(residual if precondition is None else precondition(residual))
+    initial = energy = ddot(residual, direction)
+    while energy > 0:
+        image = times(direction)
+        curvature = ddot(direction, image)
+        if not curvature > 0:
+            return
+        length = energy / curvature
+        daxpy(direction, solution, a=length)
+        daxpy(image, residual, a=-length)
+        smoothed = residual if precondition is None else precondition(residual)
+        previous, energy = energy, ddot(residual, smoothed)
+        yield CGStep(solution, residual, length * previous, (abs(energy) / initial) ** 0.5)
+        direction *= energy / previous
+        daxpy(smoothed, direction)

@@ -1,0 +1,132 @@
+"""Sparse Cholesky factors from CHOLMOD: analyse a pattern once, factor it often."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+from sksparse import cholmod
+
+from sparsecov._arrays import Floats, Indices
+from sparsecov.errors import InputError
+from sparsecov.linalg.inverse import SelectedInverse
+from sparsecov.linalg.supernodes import SupernodalTree
+from sparsecov.linalg.symmetric import LowerPattern
+from sparsecov.linalg.threads import blas_threads, without_openmp
+
+Ordering = Literal["default", "amd", "metis", "nesdis"]
+
+
+class NotPositiveDefiniteError(InputError):
+    """A matrix has no Cholesky factor."""
+
+
+class SymbolicCholesky:
+    """The ordering and the structure that all matrices on one pattern share."""
+
+    def __init__(self, pattern: LowerPattern, *, ordering: Ordering = "default") -> None:
+        self.pattern = pattern
+        self._tree: SupernodalTree | None = None
+        # The simplicial mode would accept indefinite matrices, and the factor may pass 2³¹
+        # entries.
+        with _cholmod():
+            self._symbolic = cholmod.analyze(
+                self._lower(np.ones(pattern.n_entries)),
+                mode="supernodal",
+                ordering_method=ordering,
+                use_long=True,
+            )
+        self.order: Indices = self._symbolic.P().astype(np.int64)
+
+    def factor(self, values: Floats) -> Cholesky:
+        """Factor the matrix with these `values`, in the order of the pattern."""
+        try:
+            with _cholmod():
+                numeric = self._symbolic.cholesky(self._lower(values))
+        except cholmod.CholmodNotPositiveDefiniteError:
+            raise NotPositiveDefiniteError("the matrix is not positive definite") from None
+        logdet = float(numeric.logdet())
+        if not math.isfinite(logdet):  # CHOLMOD lets NaN through
+            raise NotPositiveDefiniteError("the matrix is singular or has non-finite entries")
+        return Cholesky(self, numeric, logdet)
+
+    def tree(self, lower_factor: Any) -> SupernodalTree:
+        """The supernodes, read off the pattern of the first factor that needs them."""
+        if self._tree is None:
+            self._tree = SupernodalTree.of(lower_factor, self.order, self.pattern)
+        return self._tree
+
+    def _lower(self, values: Floats) -> sp.csc_matrix:
+        lower = sp.csc_matrix((self.pattern.size, self.pattern.size))
+        # Assigned directly, since the constructor would narrow the 64-bit indices.
+        lower.data = np.ascontiguousarray(values, dtype=np.float64)
+        lower.indices, lower.indptr = self.pattern.rows, self.pattern.pointers
+        return lower
+
+
+class Cholesky:
+    """A = PᵀLLᵀP. Methods take vectors (n,) or (k, n). It cannot be pickled."""
+
+    def __init__(self, symbolic: SymbolicCholesky, numeric: Any, logdet: float) -> None:
+        self.symbolic = symbolic
+        self.logdet = logdet
+        self._numeric = numeric
+
+    @classmethod
+    def of(cls, matrix: Any, *, ordering: Ordering = "default") -> Cholesky:
+        """Analyse and factor a sparse symmetric matrix; only its lower triangle is read."""
+        pattern = LowerPattern.of(matrix)
+        return SymbolicCholesky(pattern, ordering=ordering).factor(pattern.values_of(matrix))
+
+    def solve(self, vectors: Floats) -> Floats:
+        """Return A⁻¹v."""
+        with _cholmod():
+            return self._numeric.solve_A(vectors.T).T
+
+    def inverse_sqrt(self, vectors: Floats) -> Floats:
+        """Return Uv with U = PᵀL⁻ᵀP, so that UUᵀ = A⁻¹."""
+        return self._in_pivot_order(self._numeric.solve_Lt, vectors)
+
+    def inverse_sqrt_adjoint(self, vectors: Floats) -> Floats:
+        """Return Uᵀv."""
+        return self._in_pivot_order(self._numeric.solve_L, vectors)
+
+    @cached_property
+    def lower(self) -> sp.csc_matrix:
+        """L, in pivot order: A[order][:, order] = LLᵀ with `symbolic.order`."""
+        return self._copy_of_lower()
+
+    def selected_inverse(self, *, recycle: SelectedInverse | None = None) -> SelectedInverse:
+        """Return A⁻¹ on the pattern of A, perhaps in the memory of one no longer needed."""
+        lower = self._copy_of_lower()
+        return SelectedInverse(self.symbolic.tree(lower), lower, recycle)
+
+    def inverse_diagonal(self) -> Floats:
+        """Return the diagonal of A⁻¹."""
+        return self.selected_inverse().values[self.symbolic.pattern.diagonal]
+
+    def _copy_of_lower(self) -> sp.csc_matrix:
+        with _cholmod():
+            return self._numeric.L()
+
+    def _in_pivot_order(self, triangular_solve: Any, vectors: Floats) -> Floats:
+        order = self.symbolic.order
+        result = np.empty(vectors.shape)
+        with _cholmod():
+            solved = triangular_solve(vectors[..., order].T, use_LDLt_decomposition=False)
+        result[..., order] = solved.T
+        return result
+
+
+@contextmanager
+def _cholmod() -> Iterator[None]:
+    try:
+        with blas_threads(1), without_openmp():
+            yield
+    except (cholmod.CholmodOutOfMemoryError, cholmod.CholmodTooLargeError):
+        raise MemoryError("the sparse Cholesky factor does not fit in memory") from None

@@ -1,0 +1,96 @@
+"""Symmetric matrices: checking them, and storing a sparse one as its lower triangle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsecov._arrays import Floats, Indices
+from sparsecov.errors import InputError
+
+
+def require_symmetric(matrix: Any, name: str) -> None:
+    """Refuse a dense or sparse matrix that is not symmetric to single precision, in any units."""
+    if matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise InputError(f"{name} must be square and not empty, but its shape is {matrix.shape}")
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    difference = sp.coo_array(matrix - matrix.T)
+    if np.any(np.abs(difference.data) > 1e-6 * scale[difference.row] * scale[difference.col]):
+        raise InputError(f"{name} is not symmetric; give both of its triangles")
+
+
+@dataclass(frozen=True, eq=False)
+class LowerPattern:
+    """The places of a sparse lower triangle by columns, each column led by its diagonal.
+
+    A symmetric matrix on the pattern is a flat array of values in the same order.
+    """
+
+    pointers: Indices
+    rows: Indices
+
+    @classmethod
+    def from_pairs(cls, size: int, first: Indices, second: Indices) -> LowerPattern:
+        """The diagonal and the given pairs, which may repeat and come in either order."""
+        diagonal = np.arange(size)
+        rows = np.concatenate([diagonal, np.maximum(first, second)])
+        columns = np.concatenate([diagonal, np.minimum(first, second)])
+        lower = sp.csc_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=(size, size))
+        return cls(lower.indptr.astype(np.int64), lower.indices.astype(np.int64))
+
+    @classmethod
+    def of(cls, matrix: Any) -> LowerPattern:
+        """The stored places of a sparse symmetric matrix, explicit zeros included."""
+        lower = sp.tril(matrix, k=-1, format="coo")
+        return cls.from_pairs(matrix.shape[0], lower.row, lower.col)
+
+    @property
+    def size(self) -> int:
+        return len(self.pointers) - 1
+
+    @property
+    def n_entries(self) -> int:
+        return len(self.rows)
+
+    @property
+    def diagonal(self) -> Indices:
+        """Where the diagonal entries stand."""
+        return self.pointers[:-1]
+
+    @cached_property
+    def columns(self) -> Indices:
+        return np.repeat(np.arange(self.size), np.diff(self.pointers))
+
+    @cached_property
+    def multiplicity(self) -> Floats:
+        """How often each entry occurs in the matrix, so tr(AB) = Σ multiplicity · a · b."""
+        return np.where(self.rows == self.columns, 1.0, 2.0)
+
+    def find(self, first: Indices, second: Indices) -> Indices:
+        """Return where each pair stands; all must be in the pattern."""
+        keys = self.columns * self.size + self.rows
+        wanted = np.minimum(first, second).astype(np.int64) * self.size + np.maximum(first, second)
+        places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        if not np.array_equal(keys[places], wanted):
+            raise InputError("the matrix has entries outside the pattern that was analysed")
+        return places
+
+    def values_of(self, matrix: Any) -> Floats:
+        """Return the values of a sparse symmetric matrix whose entries lie in the pattern."""
+        lower = sp.tril(matrix, format="coo")
+        return np.bincount(self.find(lower.row, lower.col), lower.data, self.n_entries)
+
+    def matrix(self, values: Floats) -> sp.csc_array:
+        """Return the whole symmetric matrix, keeping explicit zeros."""
+        below = self.rows != self.columns
+        rows = np.concatenate([self.rows, self.columns[below]])
+        columns = np.concatenate([self.columns, self.rows[below]])
+        entries = np.concatenate([values, values[below]])
+        index = np.int32 if len(rows) < 2**31 else np.int64
+        return sp.csc_array(
+            (entries, (rows.astype(index), columns.astype(index))), shape=(self.size, self.size)
+        )

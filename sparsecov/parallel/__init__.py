@@ -1,0 +1,1 @@
+"""MPI and ScaLAPACK, loaded only when used."""

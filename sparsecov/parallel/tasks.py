@@ -1,0 +1,116 @@
+"""Sharing work among ranks so that an error on one is raised on all, and none hangs."""
+
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+from sparsecov.errors import SparsecovError
+from sparsecov.parallel.ranks import Comm, rank_count, shared_cores
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# The private communicator on which a failing rank tells the others to stop.
+_alarm: ContextVar[Comm] = ContextVar("alarm", default=None)
+
+
+class _OtherRankFailed(BaseException):
+    """Unwinds a healthy rank's task. It is no Exception, so that the task cannot swallow it."""
+
+
+def heartbeat() -> None:
+    """Abandon the running task if another rank's has failed. Long loops call this."""
+    alarm = _alarm.get()
+    if alarm is not None and alarm.iprobe():
+        raise _OtherRankFailed
+
+
+def share_out(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    *,
+    comm: Comm = None,
+    costs: Sequence[float] | None = None,
+) -> list[Result]:
+    """Return `[function(item) for item in items]` on every rank, each computed on one.
+
+    Items go dearest first to the rank with the least work, so the same `costs` always give
+    the same owners. Results must pickle. Collective.
+    """
+    if rank_count(comm) == 1:
+        return [function(item) for item in items]
+    results = {}
+    with shared_cores(comm), _interruptible(comm):
+        for index in my_share(costs if costs is not None else [1.0] * len(items), comm):
+            heartbeat()
+            results[index] = function(items[index])
+        packed = pickle.dumps(results)
+    for part in comm.allgather(packed):
+        results.update(pickle.loads(part))
+    return [results[index] for index in range(len(items))]
+
+
+def my_share(costs: Sequence[float], comm: Comm) -> list[int]:
+    """Return the indices of this rank's items, dearest first."""
+    loads = [0.0] * rank_count(comm)
+    mine = []
+    for index in sorted(range(len(costs)), key=lambda index: -costs[index]):
+        owner = loads.index(min(loads))
+        loads[owner] += costs[index]
+        if comm is None or owner == comm.rank:
+            mine.append(index)
+    return mine
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Raise on every rank what the body raised on any. Collective; the body must not be."""
+    if rank_count(comm) == 1:
+        yield
+        return
+    failure = None
+    try:
+        yield
+    except _OtherRankFailed:
+        pass
+    except BaseException as error:
+        failure = error
+    failures = comm.allgather(None if failure is None else _portable(failure))
+    if failure is not None:
+        raise failure
+    for other in failures:
+        if other is not None:
+            raise other
+
+
+@contextmanager
+def _interruptible(comm: Comm) -> Iterator[None]:
+    """Like `together`, but a failure also reaches the other ranks' next `heartbeat`."""
+    alarm = comm.Dup()
+    token = _alarm.set(alarm)
+    notices = []
+    try:
+        with together(comm):
+            try:
+                yield
+            except _OtherRankFailed:
+                raise
+            except BaseException:
+                notices = [alarm.isend(None, rank) for rank in range(comm.size)]
+                raise
+    finally:
+        _alarm.reset(token)
+        for _ in range(comm.allreduce(int(bool(notices)))):
+            alarm.recv()
+        for notice in notices:
+            notice.wait()
+        alarm.Free()
+
+
+def _portable(error: BaseException) -> BaseException:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return SparsecovError(f"{type(error).__name__} on another rank: {error}")

@@ -1,0 +1,1 @@
+"""Samples of a field: anomalies, forecast differences and moments."""

@@ -1,0 +1,88 @@
+"""Means, seasons and trends, fitted by least squares and removed from samples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsecov._arrays import Floats, Indices
+from sparsecov.errors import InputError
+from sparsecov.samples.field import Field
+
+
+@dataclass(frozen=True, eq=False)
+class Climatology:
+    """A regression of each variable on a constant or calendar months, and perhaps time.
+
+    Attributes:
+        mean: each variable's mean over the training samples.
+        rank: the degrees of freedom that the regression uses up.
+    """
+
+    mean: Floats
+    rank: int
+    coefficients: Floats
+    months: Indices | None
+    time_origin_and_scale: tuple[float, float] | None
+
+    @classmethod
+    def fit(cls, field: Field, *, deseason: bool = False, detrend: bool = False) -> Climatology:
+        """Fit in one pass over the samples. Seasons and trend are fitted jointly."""
+        months, timing = None, None
+        if deseason:
+            if field.month is None:
+                raise InputError(
+                    "removing the seasons needs each sample's date, and these samples have "
+                    "none that can be read; give them a time axis with CF units, or do not "
+                    "ask for deseason"
+                )
+            months = np.unique(field.month)
+        if detrend:
+            time = _time(field)
+            timing = float(time.mean()), float(time.std()) or 1.0
+        design = _design(field, months, timing)
+        weights = np.vstack([np.linalg.pinv(design), np.full(field.n_samples, 1 / field.n_samples)])
+        sums = np.zeros((len(weights), field.size))
+        for place, chunk in field.chunks():
+            sums += weights[:, place] @ chunk
+        return cls(sums[-1].copy(), int(np.linalg.matrix_rank(design)), sums[:-1], months, timing)
+
+    def anomaly_chunks(self, field: Field) -> Iterator[Floats]:
+        """Yield the departures (k, n) of `field`, which may be held-out samples."""
+        design = _design(field, self.months, self.time_origin_and_scale)
+        for place, chunk in field.chunks():
+            chunk -= design[place] @ self.coefficients
+            yield chunk
+
+    def anomalies(self, field: Field) -> Floats:
+        """Return all the departures (N, n) of `field`."""
+        return np.concatenate(list(self.anomaly_chunks(field)))
+
+
+def contiguous_folds(n_samples: int, n_folds: int) -> list[tuple[Indices, Indices]]:
+    """Split 0..N-1 into (training, held-out) pairs whose held-out parts are unbroken runs."""
+    everything = np.arange(n_samples)
+    runs = np.array_split(everything, min(n_folds, n_samples))
+    return [(np.setdiff1d(everything, run), run) for run in runs]
+
+
+def _time(field: Field) -> Floats:
+    return field.steps.astype(np.float64) if field.time is None else field.time
+
+
+def _design(field: Field, months: Indices | None, timing: tuple[float, float] | None) -> Floats:
+    if months is None or field.month is None:
+        design = np.ones((field.n_samples, 1))
+    else:
+        design = (field.month[:, None] == months).astype(np.float64)
+        if not design.any(axis=1).all():
+            unseen = np.setdiff1d(field.month, months).tolist()
+            raise InputError(
+                f"calendar months {unseen} occur only in the held-out samples, so their means "
+                "are unknown; use a longer record, or do not ask for deseason"
+            )
+    if timing is not None:
+        design = np.column_stack([design, (_time(field) - timing[0]) / timing[1]])
+    return design

@@ -1,0 +1,92 @@
+"""Samples of many variables, read in chunks so that they need never be in memory together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from sparsecov._arrays import Floats, Indices
+from sparsecov.geometry.grid import Grid
+
+CHUNK_VALUES = 1 << 24
+
+
+class Source(Protocol):
+    """Storage that a field reads from."""
+
+    def read(self, steps: Indices, cells: Indices) -> Floats:
+        """Return a new array (len(steps), len(cells)), reading as little else as it can."""
+
+
+@dataclass(frozen=True, eq=False)
+class ArraySource:
+    """Samples (steps, cells) held in memory or in a memory map."""
+
+    values: np.ndarray
+
+    def read(self, steps: Indices, cells: Indices) -> Floats:
+        return np.take(self.values[steps], cells, axis=1).astype(np.float64, copy=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Field:
+    """N complete samples of n variables.
+
+    Attributes:
+        source, steps, cells: the storage, and which of its rows and columns are used.
+        grid: where the variables lie, or None if they are on no grid.
+        time: each sample's time in any linear unit, ascending, or None if there is none.
+        month: each sample's calendar month (1 to 12), or None if unknown.
+    """
+
+    source: Source
+    steps: Indices
+    cells: Indices
+    grid: Grid | None = None
+    time: Floats | None = None
+    month: Indices | None = None
+
+    @classmethod
+    def from_samples(cls, samples: np.ndarray, grid: Grid | None = None) -> Field:
+        """Wrap finite samples (N, n)."""
+        n_samples, size = samples.shape
+        return cls(ArraySource(samples), np.arange(n_samples), np.arange(size), grid)
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.steps)
+
+    @property
+    def size(self) -> int:
+        return len(self.cells)
+
+    def chunks(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield consecutive samples (k, n), the caller's to change, and their place among N."""
+        length = max(1, CHUNK_VALUES // max(self.size, 1))
+        for start in range(0, self.n_samples, length):
+            place = slice(start, min(start + length, self.n_samples))
+            yield place, self.source.read(self.steps[place], self.cells)
+
+    def to_array(self) -> Floats:
+        """Return all samples (N, n)."""
+        return self.source.read(self.steps, self.cells)
+
+    def take(self, samples: Indices) -> Field:
+        """The same variables in some of the samples."""
+        return replace(
+            self,
+            steps=self.steps[samples],
+            time=None if self.time is None else self.time[samples],
+            month=None if self.month is None else self.month[samples],
+        )
+
+    def restrict(self, variables: Indices) -> Field:
+        """The same samples of some of the variables, given in ascending order."""
+        grid = None if self.grid is None else self.grid._restricted(variables)
+        return replace(self, cells=self.cells[variables], grid=grid)
+
+    def __repr__(self) -> str:
+        return f"Field({self.n_samples} samples of {self.grid or f'{self.size} variables'})"

@@ -1,0 +1,1 @@
+"""Sparse precision matrices by maximum likelihood (Ueno and Tsuchiya 2009)."""
