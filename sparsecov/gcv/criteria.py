@@ -1,0 +1,76 @@
+"""The criteria of a smoother, from sums over its residuals.
+
+Data y are whitened, so that their errors are N(0, σ²I), and the influence matrix A maps them
+to their fitted values. Every sum adds over independent samples, which is all that separates
+multi-sample GCV (Dee and da Silva 1999, appendix B) from that of Wahba et al. (1995).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ResidualSums:
+    """What the criteria need to know of I - A. Samples are pooled with `+`.
+
+    Attributes:
+        count: n, the number of data.
+        squares: ‖(I - A)y‖².
+        trace: tr(I - A), the degrees of freedom for noise.
+        quadratic: yᵀ(I - A)y. Only GML needs this and the next two.
+        logdet: the sum of the logarithms of the nonzero eigenvalues of I - A.
+        nullity: how many of its eigenvalues are zero.
+        trace_error: the standard error of a randomized `trace`; NaN if it is unknown.
+    """
+
+    count: int
+    squares: float
+    trace: float
+    quadratic: float = math.nan
+    logdet: float = math.nan
+    nullity: int = 0
+    trace_error: float = 0.0
+
+    def __add__(self, other: ResidualSums) -> ResidualSums:
+        return ResidualSums(
+            self.count + other.count,
+            self.squares + other.squares,
+            self.trace + other.trace,
+            self.quadratic + other.quadratic,
+            self.logdet + other.logdet,
+            self.nullity + other.nullity,
+            math.hypot(self.trace_error, other.trace_error),
+        )
+
+    @property
+    def effective_dof(self) -> float:
+        """tr A, the degrees of freedom for signal."""
+        return self.count - self.trace
+
+    @property
+    def noise_variance(self) -> float:
+        """The estimate of σ²: Wahba's eq. 2.14, Dee and da Silva's eq. B6."""
+        return self.squares / self.trace if self.trace > 0 else math.nan
+
+    @property
+    def gcv(self) -> float:
+        """n‖(I - A)y‖² / tr(I - A)², which estimates σ² plus the predictive mean-square error.
+
+        This is the scaling of Wahba's eq. 3.19: n times eq. 2.11, or n times eq. B10.
+        """
+        return self.count * self.squares / self.trace**2 if self.trace > 0 else math.inf
+
+    @property
+    def gml(self) -> float:
+        """yᵀ(I - A)y / (m det⁺(I - A)^(1/m)), with m = n - nullity.
+
+        It falls as the Gaussian likelihood of the data, maximized over σ², rises.
+        """
+        rank = self.count - self.nullity
+        return self.quadratic / rank * math.exp(-self.logdet / rank)
+
+    def unbiased_risk(self, noise_variance: float) -> float:
+        """The unbiased estimate of the predictive mean-square error, for a known σ²."""
+        return (self.squares + noise_variance * (self.count - 2 * self.trace)) / self.count
