@@ -1,0 +1,1 @@
+"""Analyses of observations with any `Covariance`."""

@@ -1,0 +1,134 @@
+"""Observation operators: sparse interpolation from a model's variables to points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+from sparsecov._arrays import Floats, Indices, finite_array
+from sparsecov.analysis.stencils import Stencil, along_axis, bilinear, nearest_cell
+from sparsecov.errors import InputError
+from sparsecov.geometry.grid import Grid
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ObservationOperator:
+    """H for the observations that a grid can represent, and a record of the others.
+
+    The solvers take it with the values and errors of all p observations, and leave out
+    those that are not `used`.
+
+    Attributes:
+        matrix: H, a `scipy.sparse.csr_array` (used observations, n) whose rows sum to one.
+        outside: (p,), True for observations beyond the domain.
+        on_land: (p,), True for observations whose nearest cell is not a variable.
+    """
+
+    matrix: sp.csr_array
+    outside: NDArray[np.bool_]
+    on_land: NDArray[np.bool_]
+
+    @classmethod
+    def from_grid(
+        cls,
+        grid: Grid,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        *,
+        method: Literal["auto", "bilinear", "nearest"] = "auto",
+    ) -> ObservationOperator:
+        """Interpolate to points given in degrees, with longitudes in any convention.
+
+        "bilinear" needs latitude and longitude axes, and shares the weight of land corners
+        among the others. "auto" means "nearest" on curvilinear grids, else "bilinear".
+        """
+        if not isinstance(grid, Grid):
+            raise InputError("interpolating needs a Grid; build one with Grid.from_mask")
+        if method not in ("auto", "bilinear", "nearest"):
+            raise InputError(f"method must be auto, bilinear or nearest, not {method!r}")
+        lat, lon = checked_lat_lon(lat, lon)
+        grid_lat, grid_lon = grid.lat_lon()
+        axes = _axes(grid_lat, grid_lon)
+        if axes is None and method == "bilinear":
+            raise InputError(
+                "bilinear interpolation needs latitude and longitude axes, and this grid is "
+                "curvilinear; use the nearest cell"
+            )
+        if axes is None or method == "nearest":
+            stencil = nearest_cell(grid_lat, grid_lon, lat, lon)
+        else:
+            stencil = bilinear(*axes, lat, lon)
+        variable = np.full(grid_lat.size, -1)
+        variable[grid.cell] = np.arange(grid.size)
+        return cls._from_stencil(stencil, variable, grid.size)
+
+    @classmethod
+    def from_axis(
+        cls, axis: ArrayLike, positions: ArrayLike, *, period: float | None = None
+    ) -> ObservationOperator:
+        """Interpolate linearly between variables that lie at `axis` (n,), in any order."""
+        nodes = finite_array(axis, "axis", ndim=1)
+        points = np.atleast_1d(finite_array(positions, "positions"))
+        if period is not None and not 0 < period < np.inf:
+            raise InputError(f"period must be positive, not {period}")
+        distinct = np.unique(nodes if period is None else nodes % period)
+        if points.ndim != 1 or not 0 < len(distinct) == len(nodes):
+            raise InputError("axis must list distinct places, and positions must be flat")
+        stencil = along_axis(nodes, points, period)
+        return cls._from_stencil(stencil, np.arange(len(nodes)), len(nodes))
+
+    @property
+    def used(self) -> NDArray[np.bool_]:
+        """(p,), True for the observations that have a row in `matrix`."""
+        return ~(self.outside | self.on_land)
+
+    @property
+    def n_outside(self) -> int:
+        return int(np.count_nonzero(self.outside))
+
+    @property
+    def n_on_land(self) -> int:
+        return int(np.count_nonzero(self.on_land))
+
+    @classmethod
+    def _from_stencil(cls, stencil: Stencil, variable: Indices, size: int) -> ObservationOperator:
+        columns = variable[stencil.cells]
+        weights = np.where(columns >= 0, stencil.weights, 0.0)
+        # A point midway between sea and land counts as at sea.
+        at_sea = weights.max(axis=1) >= stencil.weights.max(axis=1) - 1e-12
+        used = stencil.inside & at_sea
+        columns, weights = columns[used], weights[used]
+        weights /= weights.sum(axis=1, keepdims=True)
+        rows, corners = np.nonzero(weights)
+        matrix = sp.csr_array(
+            (weights[rows, corners], (rows, columns[rows, corners])), shape=(len(weights), size)
+        )
+        return cls(matrix, ~stencil.inside, stencil.inside & ~at_sea)
+
+    def __repr__(self) -> str:
+        return (
+            f"ObservationOperator({self.matrix.shape[0]} observations of {self.matrix.shape[1]} "
+            f"variables; {self.n_outside} outside, {self.n_on_land} on land)"
+        )
+
+
+def checked_lat_lon(lat: ArrayLike, lon: ArrayLike) -> tuple[Floats, Floats]:
+    """Return positions in degrees as two flat arrays."""
+    lat, lon = np.atleast_1d(finite_array(lat, "lat")), np.atleast_1d(finite_array(lon, "lon"))
+    if lat.ndim != 1 or lat.shape != lon.shape:
+        raise InputError(f"lat and lon must be flat and equally long, not {lat.shape}, {lon.shape}")
+    if np.any(np.abs(lat) > 90):
+        raise InputError("some latitudes lie beyond ±90°; are lat and lon swapped?")
+    return lat, lon
+
+
+def _axes(lat: Floats, lon: Floats) -> tuple[Floats, Floats, bool] | None:
+    """The latitude axis, the longitude axis and whether latitude comes first, if they exist."""
+    for lat_first, (rows, columns) in (True, (lat, lon)), (False, (lat.T, lon.T)):
+        if np.all(rows == rows[:, :1]) and np.all(columns == columns[:1]):
+            return rows[:, 0], columns[0], lat_first
+    return None
