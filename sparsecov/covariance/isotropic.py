@@ -1,0 +1,129 @@
+"""Standard deviations times a correlation that depends on distance alone."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+
+from sparsecov._arrays import Floats, finite_array, index_array
+from sparsecov.covariance._isotropic_forms import DenseForm, SparseForm, ZonalForm
+from sparsecov.covariance.base import Covariance
+from sparsecov.covariance.correlation import Correlation
+from sparsecov.errors import InputError
+from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.sphere import cartesian_km
+
+
+class IsotropicCovariance(Covariance):
+    """Σᵢⱼ = σᵢ σⱼ ρ(rᵢⱼ) in chordal distance, on a `grid` or at points `lat`, `lon` in degrees.
+
+    `matvec` never holds a large dense matrix. It uses Fourier transforms on evenly spaced
+    meridians, as `sqrt` does, and a sparse matrix if ρ has compact support. `solve` and
+    `logdet` need a factor, which is dense unless ρ has compact support.
+
+    Attributes:
+        correlation: ρ.
+        sigma: the standard deviations (n,); one number may be given for all.
+        lat, lon: each variable's position (n,).
+    """
+
+    _kind = "isotropic"
+
+    def __init__(
+        self,
+        correlation: Correlation,
+        sigma: ArrayLike = 1.0,
+        *,
+        grid: Grid | None = None,
+        lat: ArrayLike | None = None,
+        lon: ArrayLike | None = None,
+        mean: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(correlation, Correlation):
+            raise InputError(
+                f"expected a correlation such as Correlation('soar', 500), not {correlation!r}"
+            )
+        if isinstance(grid, Grid) and lat is None and lon is None:
+            lat, lon = (grid.pack(degrees) for degrees in grid.lat_lon())
+        elif grid is not None or lat is None or lon is None:
+            raise InputError("give either a Grid, or the lat and lon of the points")
+        self.correlation = correlation
+        self.lat = finite_array(lat, "lat", ndim=1).copy()
+        self.lon = finite_array(lon, "lon", ndim=1).copy()
+        if self.lat.shape != self.lon.shape or np.any(np.abs(self.lat) > 90.001):
+            raise InputError("lat and lon must have one entry a point, with lat from -90 to 90")
+        super().__init__(len(self.lat), mean=mean, grid=grid)
+        spread = finite_array(sigma, "sigma")
+        if spread.shape not in ((), (self.size,)) or np.any(spread <= 0):
+            raise InputError(f"sigma must be one positive number or {self.size} of them")
+        self.sigma = np.broadcast_to(spread, self.size).copy()
+        self._positions = cartesian_km(self.lat, self.lon)
+
+    @property
+    def control_size(self) -> int:
+        """The number of columns of U: on evenly spaced meridians, whole latitude circles."""
+        return self._products.control_size
+
+    def diagonal(self) -> Floats:
+        return self.sigma**2
+
+    def logdet(self) -> float:
+        return self._factors.logdet() + 2 * float(np.log(self.sigma).sum())
+
+    def block(self, rows: ArrayLike, columns: ArrayLike) -> Floats:
+        """Return the dense submatrix of Σ for two lists of variables."""
+        first = index_array(rows, "rows", self.size).ravel()
+        second = index_array(columns, "columns", self.size).ravel()
+        values = self.correlation(cdist(self._positions[first], self._positions[second]))
+        return self.sigma[first, None] * values * self.sigma[second]
+
+    def to_sparse(self) -> sp.csc_array:
+        """Return Σ as a sparse matrix, for a correlation of compact support."""
+        if not isinstance(self._factors, SparseForm):
+            raise InputError(
+                f"the {self.correlation.name} correlation is nowhere zero; use gaspari-cohn or "
+                "windowed-powerlaw for a sparse matrix"
+            )
+        scale = sp.diags_array(self.sigma)
+        return sp.csc_array(scale @ self._factors.matrix() @ scale)
+
+    @cached_property
+    def _factors(self) -> DenseForm | SparseForm:
+        form = SparseForm if np.isfinite(self.correlation.reach_km) else DenseForm
+        return form(self.correlation, self._positions)
+
+    @cached_property
+    def _products(self) -> DenseForm | SparseForm | ZonalForm:
+        return ZonalForm.of(self.correlation, self.lat, self.lon) or self._factors
+
+    def _matvec(self, vectors: Floats) -> Floats:
+        return self.sigma * self._products.times(vectors * self.sigma)
+
+    def _solve(self, vectors: Floats) -> Floats:
+        return self._factors.solve(vectors / self.sigma) / self.sigma
+
+    def _sqrt(self, control: Floats) -> Floats:
+        return self.sigma * self._products.root(control)
+
+    def _sqrt_adjoint(self, vectors: Floats) -> Floats:
+        return self._products.root_adjoint(vectors * self.sigma)
+
+    def _state(self) -> dict[str, Any]:
+        arrays = {"sigma": self.sigma, "point_lat": self.lat, "point_lon": self.lon}
+        labelled = {name: (("variable",), values) for name, values in arrays.items()}
+        return {**self.correlation._state(), **labelled}
+
+    @classmethod
+    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+        correlation = Correlation._from_state(state)
+        return cls(correlation, state["sigma"], lat=state["point_lat"], lon=state["point_lon"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_factors", "_products")}
+
+    def __repr__(self) -> str:
+        return f"IsotropicCovariance({self.correlation}, {self.grid or f'{self.size} points'})"
