@@ -52,3 +52,14 @@ def index_array(values: ArrayLike, name: str, size: int) -> Indices:
             f"{name} must lie from 0 to {size - 1}, but runs from {array.min()} to {array.max()}"
         )
     return array.astype(np.int64)
+
+
+def offsets(counts: ArrayLike) -> Indices:
+    """Return where consecutive runs of these lengths start, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def ranges(starts: Indices, counts: Indices) -> Indices:
+    """Return the runs start, start + 1, ... of these lengths, joined."""
+    bounds = offsets(counts)
+    return np.repeat(starts - bounds[:-1], counts) + np.arange(bounds[-1])

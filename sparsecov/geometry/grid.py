@@ -128,6 +128,11 @@ class Grid:
     def _restricted(self, variables: Indices) -> Grid:
         return replace(self, cell=self.cell[variables])
 
+    def _wrapped(self, periodic: bool) -> Grid:
+        if not isinstance(periodic, bool | np.bool_):
+            raise InputError(f"periodic must be True or False, not {periodic!r}")
+        return replace(self, periodic=bool(periodic))
+
     def _everywhere(self, name: str) -> Floats:
         coordinate = self.coords[name]
         values = np.asarray(coordinate.values, dtype=np.float64)

@@ -58,7 +58,7 @@ class SymbolicCholesky:
     def tree(self, lower_factor: Any) -> SupernodalTree:
         """The supernodes, read off the pattern of the first factor that needs them."""
         if self._tree is None:
-            self._tree = SupernodalTree.of(lower_factor, self.order, self.pattern)
+            self._tree = SupernodalTree(lower_factor, self.order, self.pattern)
         return self._tree
 
     def _lower(self, values: Floats) -> sp.csc_matrix:

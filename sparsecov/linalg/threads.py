@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
 from sparsecov._core import openmp
+
+# A BLAS built on OpenMP shares its setting with the kernels, so theirs is kept aside.
+_kernel_threads: ContextVar[int | None] = ContextVar("kernel_threads", default=None)
 
 
 @cache
@@ -21,25 +25,32 @@ def _controller() -> ThreadpoolController:
 
 def thread_count() -> int:
     """The threads that a kernel may start: OpenMP's, as OMP_NUM_THREADS or threadpoolctl set."""
-    return openmp.max_threads()
+    return _kernel_threads.get() or openmp.max_threads()
 
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
     """Give every BLAS `count` threads, then restore the caller's settings.
 
-    Threaded kernels run under `blas_threads(1)`, and read `thread_count()` before they enter:
-    a BLAS built on OpenMP shares its setting with them.
+    Threaded kernels run under `blas_threads(1)`.
     """
-    with _controller().limit(limits=count, user_api="blas"):
-        yield
+    token = _kernel_threads.set(thread_count())
+    try:
+        with _controller().limit(limits=count, user_api="blas"):
+            yield
+    finally:
+        _kernel_threads.reset(token)
 
 
 @contextmanager
 def all_threads(count: int) -> Iterator[None]:
     """Give the kernels and every BLAS `count` threads, then restore the caller's settings."""
-    with _controller().limit(limits=count):
-        yield
+    token = _kernel_threads.set(None)
+    try:
+        with _controller().limit(limits=count):
+            yield
+    finally:
+        _kernel_threads.reset(token)
 
 
 @contextmanager

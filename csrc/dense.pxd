@@ -1,0 +1,32 @@
+# Small dense helpers on column-major blocks, shared by the kernels.
+
+from scipy.linalg.cython_blas cimport dgemm
+
+
+cdef inline void gemm(
+    char transpose_a, char transpose_b, int m, int n, int k, double alpha,
+    const double* a, int lda, const double* b, int ldb, double beta, double* c, int ldc,
+) noexcept nogil:
+    """C = alpha op(A) op(B) + beta C, with C of shape (m, n)."""
+    if m > 0 and n > 0:
+        dgemm(&transpose_a, &transpose_b, &m, &n, &k, &alpha, <double*> a, &lda,
+              <double*> b, &ldb, &beta, c, &ldc)
+
+
+cdef inline void copy_block(
+    Py_ssize_t m, Py_ssize_t n, const double* a, Py_ssize_t lda, double* b, Py_ssize_t ldb
+) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for j in range(n):
+        for i in range(m):
+            b[i + j * ldb] = a[i + j * lda]
+
+
+cdef inline void transpose_block(
+    Py_ssize_t m, Py_ssize_t n, const double* a, Py_ssize_t lda, double* b, Py_ssize_t ldb
+) noexcept nogil:
+    """B = Aᵀ, with A of shape (m, n)."""
+    cdef Py_ssize_t i, j
+    for i in range(m):
+        for j in range(n):
+            b[j + i * ldb] = a[i + j * lda]

@@ -1,0 +1,3 @@
+from sparsecov._arrays import Indices
+
+def edges(variable: Indices, offsets: Indices, periodic: bool) -> Indices: ...
