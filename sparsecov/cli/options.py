@@ -1,0 +1,172 @@
+"""Options that several commands share, so that each is spelled and explained once."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import click
+
+from sparsecov.cli.messages import Messages
+from sparsecov.parallel.ranks import Comm, shared_cores
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from sparsecov.samples.field import Field
+
+Callback = Callable[..., Any]
+
+INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+@dataclass(frozen=True)
+class Session:
+    """What the frame hands to a command."""
+
+    comm: Comm
+    messages: Messages
+
+
+@dataclass(frozen=True)
+class FieldInput:
+    """The gridded files named on the command line, and how to read them."""
+
+    paths: tuple[Path, ...]
+    var: str | None
+    sel: tuple[str, ...]
+    sample_dims: tuple[str, ...]
+    mask: Path | None
+    mask_var: str | None
+    mask_value: float | None
+    periodic: bool | Literal["auto"]
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """Every file that is read."""
+        return self.paths if self.mask is None else (*self.paths, self.mask)
+
+    def open(self, comm: Comm = None) -> Field:
+        """Return the samples. Collective."""
+        from sparsecov.io.fields import open_field
+
+        return open_field(
+            self.paths,
+            **self._reading(),
+            periodic=self.periodic,
+            sample_dims=self.sample_dims or None,
+            comm=comm,
+        )
+
+    def open_array(self) -> xr.DataArray:
+        """Return the selected variable, unread, with whatever dimensions it has."""
+        from sparsecov.io.arrays import open_array
+
+        return open_array(self.paths, **self._reading())
+
+    def attrs(self) -> dict[str, Any]:
+        """The options that were given, for a model's record of how it was made."""
+        given = {
+            "input_files": ", ".join(path.name for path in self.paths),
+            "sel": " ".join(self.sel) or None,
+            "sample_dims": " ".join(self.sample_dims) or None,
+            "mask": self.mask and self.mask.name,
+            "mask_var": self.mask_var,
+            "mask_value": self.mask_value,
+        }
+        return {name: value for name, value in given.items() if value is not None}
+
+    def _reading(self) -> dict[str, Any]:
+        names = ("var", "sel", "mask", "mask_var", "mask_value")
+        return {name: getattr(self, name) for name in names}
+
+
+_FIELD_OPTIONS = (
+    click.argument("paths", metavar="FIELD...", nargs=-1, required=True, type=INPUT_FILE),
+    click.option("--var", metavar="NAME", help="The variable, if the file holds several."),
+    click.option(
+        "--sel",
+        metavar="NAME=LOW:HIGH",
+        multiple=True,
+        help="Keep a range, both ends included, or one value: lat=-62:62, lon=330:30, "
+        "time=1990:1999-06, level=500. May be repeated.",
+    ),
+    click.option(
+        "--sample-dim",
+        "sample_dims",
+        metavar="NAME",
+        multiple=True,
+        help="A dimension that counts samples. May be repeated.  [default: time and members]",
+    ),
+    click.option(
+        "--mask", type=INPUT_FILE, help="Keep the cells where this file is neither 0 nor missing."
+    ),
+    click.option("--mask-var", metavar="NAME", help="The mask's variable, if there are several."),
+    click.option(
+        "--mask-value", type=float, metavar="V", help="Keep the cells where the mask equals V."
+    ),
+    click.option(
+        "--periodic",
+        type=click.Choice(["auto", "yes", "no"]),
+        default="auto",
+        show_default=True,
+        callback=lambda context, option, word: {"yes": True, "no": False}.get(word, word),
+        help="Whether the grid wraps in longitude.",
+    ),
+)
+
+
+def field_options(callback: Callback) -> Callback:
+    """Add FIELD... and the options for reading it; the command gets `source`, a FieldInput."""
+
+    @functools.wraps(callback)
+    def with_source(*arguments: Any, **options: Any) -> Any:
+        source = FieldInput(**{item.name: options.pop(item.name) for item in fields(FieldInput)})
+        return callback(*arguments, source=source, **options)
+
+    decorated: Callback = with_source
+    for option in reversed(_FIELD_OPTIONS):
+        decorated = option(decorated)
+    return decorated
+
+
+def anomaly_options(callback: Callback) -> Callback:
+    """Add --deseason and --detrend."""
+    deseason = click.option("--deseason", is_flag=True, help="Remove each calendar month's mean.")
+    detrend = click.option("--detrend", is_flag=True, help="Remove a linear trend in time.")
+    return deseason(detrend(callback))
+
+
+def output_option(text: str, *, required: bool = False) -> Callable[[Callback], Callback]:
+    """Add -o/--output, explained by `text`."""
+    kind = click.Path(dir_okay=False, readable=False, path_type=Path)
+    return click.option("-o", "--output", type=kind, required=required, help=text)
+
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print the result as one JSON object."
+)
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), metavar="N", help="Seed of the random numbers."
+)
+
+
+def with_comm(callback: Callback) -> Callback:
+    """Run the command on every rank, with `comm`. Other commands run on rank 0 alone."""
+
+    @functools.wraps(callback)
+    def on_every_rank(*arguments: Any, **options: Any) -> Any:
+        session = click.get_current_context().find_object(Session)
+        comm = None if session is None else session.comm
+        with shared_cores(comm):
+            return callback(*arguments, comm=comm, **options)
+
+    vars(on_every_rank)["uses_ranks"] = True
+    return on_every_rank
+
+
+def uses_ranks(command: click.Command) -> bool:
+    return getattr(command.callback, "uses_ranks", False)

@@ -1,0 +1,1 @@
+"""Files: gridded fields, models and tables."""

@@ -1,0 +1,110 @@
+"""Writing a file so that it is either whole or not changed at all."""
+
+import os
+import secrets
+import shutil
+import signal
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sparsecov.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_unfinished: set[Path] = set()
+
+
+def check_output(path: PathLike | None, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Refuse an output that cannot be written or is one of `inputs`, before work is spent on it."""
+    if path is None:
+        return
+    target = _target(path)
+    for source in inputs:
+        present = source is not None and target.exists() and os.path.exists(source)
+        if present and os.path.samefile(str(source), target):
+            raise InputError(f"the output {path} is also an input; give the output another name")
+    # Only trying tells: permission bits know nothing of read-only mounts and quotas.
+    with _temporary_beside(target):
+        pass
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield an empty file beside `path`, with its suffix, that replaces `path` on success."""
+    target = _target(path)
+    with _temporary_beside(target, Path(path).suffix) as temporary:
+        try:
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            if target.exists():
+                shutil.copymode(target, temporary)
+            os.replace(temporary, target)
+        except OSError as error:
+            raise write_error(path, error.strerror or str(error)) from None
+
+
+def write_error(path: PathLike, cause: str) -> InputError:
+    return InputError(
+        f"cannot write {path} ({cause}); check the disk's free space, your quota and the "
+        "folder's permissions. No file was changed"
+    )
+
+
+def discard_unfinished() -> None:
+    """Remove the files being written, for a process that will end without unwinding."""
+    for temporary in list(_unfinished):
+        temporary.unlink(missing_ok=True)
+
+
+def _target(path: PathLike) -> Path:
+    """The file to replace. A symbolic link is followed, so that it stays a link."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {target.parent}; create it")
+    if os.path.exists(path) and not target.is_file():
+        raise InputError(f"cannot write {path}: it is a folder or a device; name a file")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise InputError(f"cannot write {path}: it is read-only; give the output another name")
+    return target
+
+
+@contextmanager
+def _temporary_beside(target: Path, suffix: str = "") -> Iterator[Path]:
+    temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(6)}.part{suffix}")
+    with _tidy_on_sigterm():
+        _unfinished.add(temporary)
+        try:
+            try:
+                temporary.touch(exist_ok=False)
+            except OSError as error:
+                raise write_error(target, error.strerror or str(error)) from None
+            yield temporary
+        finally:
+            if temporary.exists():
+                temporary.unlink()
+            _unfinished.discard(temporary)
+
+
+@contextmanager
+def _tidy_on_sigterm() -> Iterator[None]:
+    """By default SIGTERM runs no `finally`. A program with its own handler is left to it."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+
+    def tidy_and_end(number: int, frame: object) -> None:
+        discard_unfinished()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+        # The first process of a container is immune to the default action.
+        os._exit(128 + number)
+
+    signal.signal(signal.SIGTERM, tidy_and_end)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,82 @@
+"""What a file is, by its first bytes, and whether all of it is there."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from sparsecov.errors import InputError
+from sparsecov.io.atomic import PathLike
+
+_SIGNATURES = {
+    b"CDF\x01": "netcdf3",
+    b"CDF\x02": "netcdf3",
+    b"CDF\x05": "netcdf3",
+    b"\x89HDF\r\n\x1a\n": "netcdf4",
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "npz",
+    b"GRIB": "grib",
+    b"\x1f\x8b": "gzip",
+}
+
+
+def file_type(path: PathLike) -> str:
+    """Return netcdf3, netcdf4, npy, npz, grib, gzip or unknown."""
+    try:
+        with open(os.fspath(path), "rb") as file:
+            start = file.read(8)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    if not start:
+        raise InputError(f"{path} is empty; copy it again from its source")
+    return next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), "unknown")
+
+
+def require_whole_netcdf3(dataset: Any, path: PathLike) -> None:
+    """Refuse a classic file cut short, for the library would read zeros past its end."""
+    needed, present = _header_bytes(dataset) + _data_bytes(dataset), os.path.getsize(path)
+    # Writers may leave out the padding after the last value.
+    if present < needed - 3:
+        raise InputError(
+            f"{path} is truncated: it has {present:,} bytes of {needed:,}; copy it again from "
+            "its source"
+        )
+
+
+def _padded(n_bytes: int) -> int:
+    return -(-n_bytes // 4) * 4
+
+
+def _header_bytes(dataset: Any) -> int:
+    """The shortest header that holds these dimensions, attributes and variables."""
+    count = 8 if dataset.file_format == "NETCDF3_64BIT_DATA" else 4
+    offset = 4 if dataset.file_format == "NETCDF3_CLASSIC" else 8
+
+    def name(text: str) -> int:
+        return count + _padded(len(text))
+
+    def attributes(owner: Any) -> int:
+        values = {key: owner.getncattr(key) for key in owner.ncattrs()}
+        sizes = {
+            k: len(v) if isinstance(v, str) else np.asarray(v).nbytes for k, v in values.items()
+        }
+        return 4 + count + sum(name(k) + 4 + count + _padded(size) for k, size in sizes.items())
+
+    dimensions = 4 + count + sum(name(dim) + count for dim in dataset.dimensions)
+    variables = 4 + count
+    for key, variable in dataset.variables.items():
+        variables += name(key) + count * (variable.ndim + 2) + attributes(variable) + 4 + offset
+    return 4 + count + dimensions + attributes(dataset) + variables
+
+
+def _data_bytes(dataset: Any) -> int:
+    fixed, records, n_records = 0, [], 0
+    for variable in dataset.variables.values():
+        if variable.ndim and variable.get_dims()[0].isunlimited():
+            records.append(variable.dtype.itemsize * math.prod(variable.shape[1:]))
+            n_records = variable.shape[0]
+        else:
+            fixed += _padded(variable.dtype.itemsize * math.prod(variable.shape))
+    # A lone record variable is stored without padding.
+    return fixed + n_records * (records[0] if len(records) == 1 else sum(map(_padded, records)))
