@@ -1,0 +1,131 @@
+"""Which of a table's columns is which."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+
+from sparsecov.errors import InputError
+from sparsecov.io.tables.raw import listed, quoted
+
+NUMERIC = ("lat", "lon", "value", "level", "u", "v", "error", "analysis_residual")
+TEXTUAL = ("station", "type")
+CANONICAL = ("time", *NUMERIC[:3], "station", *NUMERIC[3:], "type")
+DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
+
+# Names as `simplified` leaves them. A role's own name comes first and beats the others.
+_NAMES = {
+    "time": "time datetime timestamp validtime obstime timeutc utc datetimeutc dtg",
+    "lat": "lat latitude lats latdeg latdd obslat stationlat stationlatitude navlat",
+    "lon": "lon longitude long lng lons londeg londd obslon stationlon stationlongitude navlon",
+    "value": "value values val",
+    "station": "station stationid stid stn stnid sid statid wmo wmoid icao siteid site "
+    "platformid platformnumber platform stationcode stationnumber stationname",
+    "level": "level lev plev pressurelevel pressure depth",
+    "u": "u uwind uwnd windu ucomponent eastwardwind",
+    "v": "v vwind vwnd windv vcomponent northwardwind",
+    "error": "error err obserror obserr observationerror sigma sigmao errorsd errorstd uncertainty",
+    "analysis_residual": "analysisresidual oma oa ominusa oman obsminusanalysis andepar",
+    "type": "type obstype observationtype",
+    # Columns that canonical ones can be made from.
+    "residual": "residual residuals omf omb of ob ominusf ominusb ombg innovation departure "
+    "fgdepar obsminusforecast obsminusbackground observedminusforecast",
+    "observation": "observation observations obs observed obsvalue",
+    "forecast": "forecast fcst forecastmean background firstguess fg priormean priorensemblemean",
+    "error_variance": "errorvariance obserrorvariance obserrvar errorvar",
+    "date": "date validdate obsdate yyyymmdd",
+    "year": "year yr yyyy",
+    "month": "month mon mo",
+    "day": "day dy dd",
+    "hour": "hour hr hh",
+    "minute": "minute",
+    "second": "second",
+}
+_ALIASES = {role: names.split() for role, names in _NAMES.items()}
+_ROLE_OF = {name: role for role, names in _ALIASES.items() for name in names}
+_BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+
+Choices = Mapping[str, str | None]
+
+
+def simplified(name: str) -> str:
+    """A column's name without case, punctuation, a unit in brackets or a NetCDF group."""
+    bare = _BRACKETED.sub("", name) or name
+    return re.sub(r"[\W_]", "", _folded(bare.removeprefix("MetaData/")))
+
+
+def bracketed_unit(name: str) -> str:
+    """The unit of a name such as "lon (°W)", or an empty text."""
+    match = _BRACKETED.search(name)
+    return match[1] if match else ""
+
+
+def check_choices(choices: Choices) -> None:
+    """Refuse a choice of column for a role that does not exist."""
+    if unknown := [role for role in choices if role not in _ALIASES]:
+        raise InputError(
+            f"--column cannot name a column for {listed(unknown)}; write ROLE=NAME, "
+            f"with one of the roles {', '.join(_ALIASES)}"
+        )
+
+
+def count_roles(names: Iterable[str], choices: Choices) -> int:
+    """How many roles a row of text would fill if it were the header."""
+    chosen = {simplified(name): role for role, name in choices.items() if name}
+    simple = [simplified(name) for name in names]
+    return len({chosen.get(name) or _ROLE_OF.get(name) for name in simple} - {None})
+
+
+def find_column(wanted: str, names: list[str], source: str) -> str:
+    """The column that a user means by `wanted`."""
+    for spelling in (str, _folded, simplified):
+        matches = [name for name in names if spelling(name) == spelling(wanted)]
+        if len(matches) == 1:
+            return matches[0]
+    raise InputError(f"{source} has no column {quoted(wanted)}; its columns are {listed(names)}")
+
+
+class Roles:
+    """The columns of one table, looked up by role as they are needed."""
+
+    def __init__(
+        self, source: str, names: list[str], choices: Choices, declared: Mapping[str, str]
+    ) -> None:
+        self._source = source
+        self.chosen = {
+            role: find_column(name, names, source) if name else None
+            for role, name in choices.items()
+        }
+        self._free = [name for name in names if name not in self.chosen.values()]
+        self._declared = declared
+
+    def get(self, role: str) -> str | None:
+        """The column that plays `role`, if any."""
+        if role in self.chosen:
+            return self.chosen[role]
+        aliases = _ALIASES[role]
+        found = [name for name in self._free if simplified(name) in aliases]
+        found.sort(key=lambda name: aliases.index(simplified(name)))
+        if own := [name for name in found if simplified(name) == aliases[0]]:
+            found = own
+        elif self._declared.get(role) in self._free:
+            return self._declared[role]
+        elif role == "station":
+            # A station's number and its name identify it equally well.
+            found = found[:1]
+        if len(found) > 1:
+            raise InputError(
+                f"{self._source}: each of the columns {listed(found)} could be the {role}; "
+                f"choose one with --column {role}=NAME"
+            )
+        return found[0] if found else None
+
+    def value(self, kind: str) -> str | None:
+        """The column that holds a table's residuals or observations as they stand."""
+        role = "residual" if kind == "residuals" else "observation"
+        if self.chosen.keys() & {role, "observation", "forecast"} and "value" not in self.chosen:
+            return self.chosen.get(role)
+        return self.get("value") or self.get(role)
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip().casefold()

@@ -1,0 +1,83 @@
+"""A table as its file has it, before any column is given a meaning."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparsecov.errors import InputError
+
+# Lower case. Excel's errors, Fortran's overflow stars and R's NA are among them.
+EMPTY_MARKS = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nil", "missing"}
+    | {"m", "mm", "-", "--", "---", "–", "—", ".", "?", "\\n"}
+    | {"#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!"}
+    | {"*" * width for width in range(1, 25)}
+)
+
+
+@dataclass(frozen=True, eq=False)
+class RawTable:
+    """Cells under their own column names.
+
+    Attributes:
+        name: the file, for messages.
+        cells: text, numbers or times, indexed by each row's place in the file.
+        place: what that index counts, such as "line".
+        units: of the columns whose file states them.
+        declared: the column that the file's own metadata gives to a role.
+    """
+
+    name: str
+    cells: pd.DataFrame
+    place: str = "line"
+    units: dict[str, str] = field(default_factory=dict)
+    declared: dict[str, str] = field(default_factory=dict)
+
+    def refusal(self, column: str, wrong: Any, problem: str) -> InputError:
+        """The error about the first of the rows that are True in `wrong`."""
+        rows = np.flatnonzero(wrong)
+        cell = self.cells[column].iloc[rows[0]]
+        others = f" (and {len(rows) - 1} more)" if len(rows) > 1 else ""
+        return InputError(
+            f"{self.name}, {self.place} {self.cells.index[rows[0]]}{others}: "
+            f"{quoted(cell)} in column {quoted(column)} {problem}"
+        )
+
+
+def quoted(text: object) -> str:
+    """Users' text for a message: short, and with control characters spelled out."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def listed(names: Iterable[object], limit: int = 20) -> str:
+    """Users' names for a message."""
+    shown = [quoted(name) for name in names]
+    return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
+
+
+def distinct_text(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Return codes and trimmed texts, with texts[codes] the cells; a null cell is empty."""
+    codes, values = pd.factorize(cells, use_na_sentinel=False)
+    return codes, [_as_text(value) for value in values.tolist()]
+
+
+def map_text(cells: pd.Series, convert: Callable[[str], Any], dtype: Any) -> np.ndarray:
+    """Convert each cell's text, once for each distinct cell."""
+    codes, texts = distinct_text(cells)
+    return np.array([convert(text) for text in texts], dtype=dtype)[codes]
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, bytes):
+        value = value.decode("utf-8", "backslashreplace")
+    if isinstance(value, str):
+        text = value.strip().strip("\0\u200b")
+        # Spreadsheets are made to keep leading zeros by ="007".
+        return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+    if pd.isna(value) is True:
+        return ""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
