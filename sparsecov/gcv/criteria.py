@@ -10,6 +10,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from sparsecov.errors import InputError
+
+NO_SIGNAL = (
+    "λ has no effect, because the observations see no variance of the model; check the "
+    "observation operator"
+)
+
 
 @dataclass(frozen=True)
 class ResidualSums:
@@ -69,8 +76,32 @@ class ResidualSums:
         It falls as the Gaussian likelihood of the data, maximized over σ², rises.
         """
         rank = self.count - self.nullity
-        return self.quadratic / rank * math.exp(-self.logdet / rank)
+        return self.quadratic / rank * math.exp(-self.logdet / rank) if rank else math.inf
 
     def unbiased_risk(self, noise_variance: float) -> float:
         """The unbiased estimate of the predictive mean-square error, for a known σ²."""
         return (self.squares + noise_variance * (self.count - 2 * self.trace)) / self.count
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Which score a search minimizes. `sigma_o` is the presumed σ, which the risk needs."""
+
+    name: str
+    sigma_o: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.name not in ("gcv", "gml", "unbiased_risk"):
+            raise InputError(f"criterion must be gcv, gml or unbiased_risk, not {self.name!r}")
+        if self.name == "unbiased_risk" and self.sigma_o is None:
+            raise InputError("the unbiased risk needs the noise; give sigma_o or error_variance")
+
+    def scores(self, sums: ResidualSums) -> dict[str, float]:
+        """All three criteria; NaN where one cannot be known."""
+        risk = math.nan if self.sigma_o is None else sums.unbiased_risk(self.sigma_o**2)
+        return {"gcv": sums.gcv, "gml": sums.gml, "unbiased_risk": risk}
+
+    def __call__(self, sums: ResidualSums | None) -> float:
+        """The score; infinite for a failure (None), so that it is never chosen."""
+        score = math.nan if sums is None else self.scores(sums)[self.name]
+        return math.inf if math.isnan(score) else score

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from sparsecov._arrays import Floats
 from sparsecov.errors import InputError
-from sparsecov.gcv.criteria import ResidualSums
+from sparsecov.gcv.criteria import NO_SIGNAL, ResidualSums
 from sparsecov.gcv.line_search import minimize_line
 
 # Below this fraction of the largest eigenvalue, one cannot be told from zero.
@@ -65,7 +65,7 @@ class Spectrum:
             nullity = basis.shape[1]
             root, data = root - basis @ (basis.T @ root), data - basis @ (basis.T @ data)
         vectors, singular, _ = scipy.linalg.svd(root, full_matrices=False, check_finite=False)
-        rank = np.count_nonzero(singular > _RESOLUTION * singular[0])
+        rank = int(np.count_nonzero(singular > _RESOLUTION * singular[0]))
         rank = min(rank, len(data) - nullity)
         components = data @ vectors[:, :rank]
         unreached = len(data) - nullity - rank
@@ -103,10 +103,7 @@ class Spectrum:
         """Bounds outside which A hardly changes: no eigenvalue by more than 0.001."""
         positive = self.eigenvalues[self.eigenvalues > 0]
         if not positive.size:
-            raise InputError(
-                "λ has no effect, because the observations see no variance of the model; "
-                "check the observation operator"
-            )
+            raise InputError(NO_SIGNAL)
         return 1e-3 * float(positive.min()), 1e3 * float(positive.max())
 
     def best_lambda(self, bounds: tuple[float, float] | None = None) -> float:

@@ -1,0 +1,93 @@
+"""The variational problem of eq. 2.2, with its observation errors made white."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsecov._arrays import Floats
+from sparsecov.analysis.problem import Problem
+from sparsecov.covariance.base import Covariance
+from sparsecov.errors import InputError, NoEstimateError
+from sparsecov.gcv.noise import Whitening
+from sparsecov.gcv.penalty import Penalty
+
+
+class WhitenedProblem:
+    """Minimize ‖y - Kx‖² + λxᵀΣ⁻¹x, where K and y include S^(-1/2). Vectors are rows.
+
+    Attributes:
+        penalty: the model if it is one; `covariance` is then its pinned form.
+        data: y, the whitened innovation.
+        free_states, trend: the penalty's null space (m, p), and K times it (m, n).
+    """
+
+    def __init__(
+        self,
+        model: Covariance | Penalty,
+        operator: Any,
+        values: Any,
+        error_variance: Any,
+        background: Any,
+    ) -> None:
+        self.penalty = model if isinstance(model, Penalty) else None
+        self.covariance = model._pinned if isinstance(model, Penalty) else model
+        errors = 1.0 if error_variance is None else error_variance
+        self.original = Problem.of(self.covariance, operator, values, errors, background)
+        self._whitening = Whitening(self.original.errors)
+        self.data = self._whitening.whiten(self.original.innovation)
+        self.size = len(self.data)
+        self.free_states = np.empty((0, self.covariance.size))
+        self.trend = np.empty((0, self.size))
+        if self.penalty is not None and len(self.penalty.null_space):
+            self.free_states = self.penalty.null_space
+            self.trend = self.observe(self.free_states)
+        self.nullity = len(self.trend)
+        self._trend_basis = np.linalg.qr(self.trend.T)[0].T
+        self._require_information()
+
+    def observe(self, states: Floats) -> Floats:
+        """Return Kx."""
+        return self._whitening.whiten((self.original.operator @ states.T).T)
+
+    def adjoint(self, vectors: Floats) -> Floats:
+        """Return Kᵀz."""
+        return (self.original.operator.T @ self._whitening.whiten_adjoint(vectors).T).T
+
+    def signal(self, vectors: Floats) -> Floats:
+        """Return Gz = KΣKᵀz."""
+        return self.observe(self.covariance.matvec(self.adjoint(vectors)))
+
+    def detrend(self, vectors: Floats) -> Floats:
+        """Remove what the free states can fit."""
+        return vectors - (vectors @ self._trend_basis.T) @ self._trend_basis
+
+    def state_from(self, weights: Floats) -> Floats:
+        """The minimizer, from the solution w of the detrended (G + λI)w = y."""
+        return self.with_free_states(self.covariance.matvec(self.adjoint(self.detrend(weights))))
+
+    def with_free_states(self, state: Floats) -> Floats:
+        """Add the free states that best fit what `state` leaves of the data."""
+        if not self.nullity:
+            return state
+        left = self.data - self.observe(state)
+        return state + np.linalg.lstsq(self.trend.T, left)[0] @ self.free_states
+
+    def _require_information(self) -> None:
+        if self.size < self.nullity + 2:
+            raise NoEstimateError(
+                f"tuning needs at least {self.nullity + 2} observations, not {self.size}"
+            )
+        if self.nullity:
+            # A random state shows what an observed one looks like, even if no free one is.
+            state = np.random.default_rng(0).standard_normal(self.covariance.size)
+            typical = np.linalg.norm(self.observe(state / np.linalg.norm(state)))
+            if np.linalg.matrix_rank(self.trend, tol=1e-9 * typical) < self.nullity:
+                raise InputError(
+                    "the observations do not determine every state that the penalty leaves "
+                    "free; observe more widely, or penalize those states"
+                )
+        if np.linalg.norm(self.detrend(self.data)) <= 1e-13 * np.linalg.norm(self.data):
+            raise NoEstimateError(
+                "every λ fits the observations exactly, so none is best; check that they are "
+                "not the background itself"
+            )
