@@ -56,8 +56,8 @@ def pair_distances(positions: Floats, rows: Indices, columns: Indices) -> Floats
 class DenseForm:
     """Products build C a block at a time; only a factor needs it whole."""
 
-    def __init__(self, correlation: Correlation, positions: Floats) -> None:
-        self._correlation, self._positions = correlation, positions
+    def __init__(self, correlation: Correlation, nugget: float, positions: Floats) -> None:
+        self._correlation, self._nugget, self._positions = correlation, nugget, positions
         self.control_size = len(positions)
 
     def times(self, vectors: Floats) -> Floats:
@@ -90,7 +90,9 @@ class DenseForm:
         return 2 * float(np.log(self._definite()[0].diagonal()).sum())
 
     def _rows(self, rows: Indices | slice) -> Floats:
-        return self._correlation(cdist(self._positions[rows], self._positions))
+        values = self._correlation(cdist(self._positions[rows], self._positions))
+        values[np.arange(len(values)), np.arange(len(self._positions))[rows]] += self._nugget
+        return values
 
     @cached_property
     def _kept(self) -> Floats:
@@ -126,11 +128,13 @@ class DenseForm:
 class SparseForm:
     """A compactly supported C. Points that coincide, as in a pole row, are factored as one."""
 
-    def __init__(self, correlation: Correlation, positions: Floats) -> None:
+    def __init__(self, correlation: Correlation, nugget: float, positions: Floats) -> None:
         _, first, place = np.unique(
             positions.round(6) + 0.0, axis=0, return_index=True, return_inverse=True
         )
-        self._correlation, self._places = correlation, positions[first]
+        if nugget:
+            first = place = np.arange(len(positions))
+        self._correlation, self._nugget, self._places = correlation, nugget, positions[first]
         self.control_size, size = len(first), len(positions)
         self._spread = sp.csr_array((np.ones(size), (np.arange(size), place.ravel())))
 
@@ -157,7 +161,9 @@ class SparseForm:
     def _matrix(self) -> sp.csc_array:
         pattern = pairs_within(self._places, self._correlation.reach_km, 150)
         distance = pair_distances(self._places, pattern.rows, pattern.columns)
-        return pattern.matrix(self._correlation(distance))
+        values = self._correlation(distance)
+        values[pattern.diagonal] += self._nugget
+        return pattern.matrix(values)
 
     @cached_property
     def _factor(self) -> Cholesky:
@@ -182,7 +188,10 @@ class ZonalForm:
     leaves one small real matrix between latitudes for each wavenumber.
     """
 
-    def __init__(self, correlation: Correlation, lats: Floats, n_lon: int, cell: Indices) -> None:
+    def __init__(
+        self, correlation: Correlation, nugget: float, lats: Floats, n_lon: int, cell: Indices
+    ) -> None:
+        self._nugget = nugget
         self._correlation, self._lats, self._n_lon = correlation, lats, n_lon
         self.control_size = len(lats) * n_lon
         self._pick = sp.csr_array(
@@ -190,7 +199,9 @@ class ZonalForm:
         )
 
     @classmethod
-    def of(cls, correlation: Correlation, lat: Floats, lon: Floats) -> ZonalForm | None:
+    def of(
+        cls, correlation: Correlation, nugget: float, lat: Floats, lon: Floats
+    ) -> ZonalForm | None:
         """The form for these points, if they have it and it saves work."""
         lats, row = np.unique(lat, return_inverse=True)
         east = (lon - lon[0]) % 360
@@ -203,7 +214,10 @@ class ZonalForm:
             return None
         if len(lats) ** 2 * n_lon > min(len(lat) ** 2 / 4, 2.5e8):
             return None
-        return cls(correlation, lats, n_lon, row * n_lon + column.astype(np.int64) % n_lon)
+        cell = row * n_lon + column.astype(np.int64) % n_lon
+        if nugget and len(np.unique(cell)) < len(cell):
+            return None
+        return cls(correlation, nugget, lats, n_lon, cell)
 
     def times(self, vectors: Floats) -> Floats:
         return self._through(self._spectrum, vectors, self._pick, self._pick)
@@ -220,6 +234,7 @@ class ZonalForm:
         spectrum = np.empty((self._n_lon // 2 + 1, len(self._lats), len(self._lats)))
         for row, start in enumerate(circles[:, 0]):
             values = self._correlation(np.linalg.norm(circles - start, axis=-1))
+            values[row, 0] += self._nugget
             spectrum[:, row] = scipy.fft.rfft(values).real.T
         return spectrum
 

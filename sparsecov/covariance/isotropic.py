@@ -19,7 +19,7 @@ from sparsecov.geometry.sphere import cartesian_km
 
 
 class IsotropicCovariance(Covariance):
-    """Σᵢⱼ = σᵢ σⱼ ρ(rᵢⱼ) in chordal distance, on a `grid` or at points `lat`, `lon` in degrees.
+    """Σᵢⱼ = σᵢ σⱼ (ρ(rᵢⱼ) + nugget δᵢⱼ) in chordal distance, on a `grid` or at `lat`, `lon`.
 
     `matvec` never holds a large dense matrix. It uses Fourier transforms on evenly spaced
     meridians, as `sqrt` does, and a sparse matrix if ρ has compact support. `solve` and
@@ -28,7 +28,8 @@ class IsotropicCovariance(Covariance):
     Attributes:
         correlation: ρ.
         sigma: the standard deviations (n,); one number may be given for all.
-        lat, lon: each variable's position (n,).
+        nugget: uncorrelated variance, as a fraction of σ².
+        lat, lon: each variable's position in degrees (n,).
     """
 
     _kind = "isotropic"
@@ -38,6 +39,7 @@ class IsotropicCovariance(Covariance):
         correlation: Correlation,
         sigma: ArrayLike = 1.0,
         *,
+        nugget: float = 0.0,
         grid: Grid | None = None,
         lat: ArrayLike | None = None,
         lon: ArrayLike | None = None,
@@ -61,6 +63,9 @@ class IsotropicCovariance(Covariance):
         if spread.shape not in ((), (self.size,)) or np.any(spread <= 0):
             raise InputError(f"sigma must be one positive number or {self.size} of them")
         self.sigma = np.broadcast_to(spread, self.size).copy()
+        self.nugget = float(finite_array(nugget, "nugget", ndim=0))
+        if self.nugget < 0:
+            raise InputError(f"the nugget is a variance and cannot be {nugget}")
         self._positions = cartesian_km(self.lat, self.lon)
 
     @property
@@ -69,7 +74,7 @@ class IsotropicCovariance(Covariance):
         return self._products.control_size
 
     def diagonal(self) -> Floats:
-        return self.sigma**2
+        return (1 + self.nugget) * self.sigma**2
 
     def logdet(self) -> float:
         return self._factors.logdet() + 2 * float(np.log(self.sigma).sum())
@@ -79,6 +84,8 @@ class IsotropicCovariance(Covariance):
         first = index_array(rows, "rows", self.size).ravel()
         second = index_array(columns, "columns", self.size).ravel()
         values = self.correlation(cdist(self._positions[first], self._positions[second]))
+        if self.nugget:
+            values[first[:, None] == second] += self.nugget
         return self.sigma[first, None] * values * self.sigma[second]
 
     def to_sparse(self) -> sp.csc_array:
@@ -94,11 +101,11 @@ class IsotropicCovariance(Covariance):
     @cached_property
     def _factors(self) -> DenseForm | SparseForm:
         form = SparseForm if np.isfinite(self.correlation.reach_km) else DenseForm
-        return form(self.correlation, self._positions)
+        return form(self.correlation, self.nugget, self._positions)
 
     @cached_property
     def _products(self) -> DenseForm | SparseForm | ZonalForm:
-        return ZonalForm.of(self.correlation, self.lat, self.lon) or self._factors
+        return ZonalForm.of(self.correlation, self.nugget, self.lat, self.lon) or self._factors
 
     def _matvec(self, vectors: Floats) -> Floats:
         return self.sigma * self._products.times(vectors * self.sigma)
@@ -115,12 +122,18 @@ class IsotropicCovariance(Covariance):
     def _state(self) -> dict[str, Any]:
         arrays = {"sigma": self.sigma, "point_lat": self.lat, "point_lon": self.lon}
         labelled = {name: (("variable",), values) for name, values in arrays.items()}
-        return {**self.correlation._state(), **labelled}
+        return {**self.correlation._state(), "nugget": self.nugget, **labelled}
 
     @classmethod
     def _from_state(cls, state: Mapping[str, Any]) -> Self:
         correlation = Correlation._from_state(state)
-        return cls(correlation, state["sigma"], lat=state["point_lat"], lon=state["point_lon"])
+        return cls(
+            correlation,
+            state["sigma"],
+            nugget=state["nugget"],
+            lat=state["point_lat"],
+            lon=state["point_lon"],
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_factors", "_products")}

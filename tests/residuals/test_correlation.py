@@ -71,26 +71,31 @@ def test_bad_correlations(name, length, options, message):
 
 def dense(covariance, rows=slice(None)):
     points, sigma = cartesian_km(covariance.lat, covariance.lon), covariance.sigma
-    return np.outer(sigma[rows], sigma) * covariance.correlation(cdist(points[rows], points))
+    white = covariance.nugget * np.equal.outer(np.arange(len(sigma))[rows], np.arange(len(sigma)))
+    values = covariance.correlation(cdist(points[rows], points)) + white
+    return np.outer(sigma[rows], sigma) * values
 
 
 @pytest.mark.parametrize("name, options", SMOOTH[:5])
-def test_covariance_at_points(name, options):
+@pytest.mark.parametrize("nugget", [0, 0.2])
+def test_covariance_at_points(name, options, nugget):
     lat, lon, sigma = np.random.default_rng(0).uniform([20, -20, 1], [60, 20, 2], (40, 3)).T
-    covariance = IsotropicCovariance(Correlation(name, 200, **options), sigma, lat=lat, lon=lon)
+    covariance = IsotropicCovariance(
+        Correlation(name, 200, **options), sigma, nugget=nugget, lat=lat, lon=lon
+    )
     check_covariance(covariance, dense(covariance))
-    np.testing.assert_allclose(covariance.block([3, 1], [2]), dense(covariance)[[3, 1], 2:3])
+    np.testing.assert_allclose(covariance.block([3, 2], [2]), dense(covariance)[[3, 2], 2:3])
     if np.isfinite(covariance.correlation.reach_km):
         np.testing.assert_allclose(covariance.to_sparse().toarray(), dense(covariance), atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["gaussian", "gaspari-cohn"])
-@pytest.mark.parametrize("step", [2, 20])
-def test_masked_global_grid_with_pole_rows(name, step):
+@pytest.mark.parametrize("step, nugget", [(2, 0), (4, 0.1), (20, 0)])
+def test_masked_global_grid_with_pole_rows(name, step, nugget):
     rng = np.random.default_rng(0)
     lat, lon = np.arange(90, -91, -step), np.arange(-180, 180, step)
     grid = Grid.from_mask(rng.random((len(lat), len(lon))) < 0.7, lat=lat, lon=lon, periodic=True)
-    covariance = IsotropicCovariance(Correlation(name, 900), 2.0, grid=grid)
+    covariance = IsotropicCovariance(Correlation(name, 900), 2.0, nugget=nugget, grid=grid)
     rows = [0, 50, grid.size - 1]
     units = (np.arange(grid.size) == np.c_[rows]) * 1.0
     np.testing.assert_allclose(covariance.matvec(units), dense(covariance, rows), atol=1e-9)
