@@ -33,6 +33,11 @@ def print_pairs(pairs: Mapping[str, Any]) -> None:
     _print("\n".join(f"{_text(key):<{width}}  {_text(value)}" for key, value in pairs.items()))
 
 
+def print_result(result: Mapping[str, Any], as_json: bool) -> None:
+    """Print a flat result, under the same names either way."""
+    (print_json if as_json else print_pairs)(result)
+
+
 def _print(text: str) -> None:
     if Messages.active is not None:
         Messages.active.clear()

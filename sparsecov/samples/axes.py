@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -63,17 +63,17 @@ def role(array: xr.DataArray, name: Any) -> str | None:
     """Return time, member, lead, level, y or x for a dimension or coordinate; None if unknown."""
     if name in array.coords:
         coordinate = array.coords[name]
-        units = _attribute(coordinate, "units")
+        units = _attribute(coordinate.attrs, "units")
         if are_dates(coordinate.variable) or " since " in units:
             return "time"
         for found, pattern in _STANDARD_NAMES.items():
-            if re.fullmatch(pattern, _attribute(coordinate, "standard_name")):
+            if re.fullmatch(pattern, _attribute(coordinate.attrs, "standard_name")):
                 return found
         for found, quantity in ("y", "latitude"), ("x", "longitude"):
             if re.fullmatch(_UNITS[quantity], units):
                 return found
-        if _attribute(coordinate, "axis") in _AXIS_LETTERS:
-            return _AXIS_LETTERS[_attribute(coordinate, "axis")]
+        if _attribute(coordinate.attrs, "axis") in _AXIS_LETTERS:
+            return _AXIS_LETTERS[_attribute(coordinate.attrs, "axis")]
         if "positive" in coordinate.attrs or re.fullmatch(_LEVEL_UNITS, units):
             return "level"
     for found, pattern in _DIMENSION_NAMES.items():
@@ -82,23 +82,35 @@ def role(array: xr.DataArray, name: Any) -> str | None:
     return "time" if name in array.encoding.get("unlimited_dims", ()) else None
 
 
+def coordinate_quantity(name: str, attrs: Mapping[Any, Any]) -> str | None:
+    """Return latitude, longitude or time if a variable's attributes or name say that it is."""
+    standard_name, units = (_attribute(attrs, key) for key in ("standard_name", "units"))
+    for quantity in "latitude", "longitude":
+        named = re.fullmatch(_COORDINATE_NAMES[quantity], name.lower())
+        # A rotated pole's angles are not geographic, and nor is a latent heat flux.
+        angle = re.fullmatch(r"(deg.*|°.*)?", units) and not standard_name.startswith("grid_")
+        if angle and (named or _is_declared(attrs, quantity)):
+            return quantity
+    return "time" if " since " in units or name.lower() in ("time", "times", "date") else None
+
+
 def geographic(array: xr.DataArray, quantity: str) -> str | None:
     """Return the name of the coordinate that is "latitude" or "longitude", if there is one."""
-    candidates = []
-    for name, coordinate in array.coords.items():
-        if coordinate.ndim not in (1, 2) or coordinate.dtype.kind not in "fiu":
+    candidates: list[tuple[bool, int, int, str]] = []
+    for name, coordinate in array.coords.variables.items():
+        usable = coordinate.ndim in (1, 2) and coordinate.dtype.kind in "fiu"
+        if not usable or coordinate_quantity(str(name), coordinate.attrs) != quantity:
             continue
-        standard_name, units = (_attribute(coordinate, key) for key in ("standard_name", "units"))
-        if standard_name.startswith("grid_") or not re.fullmatch(r"(deg.*|°.*)?", units):
-            continue
-        declared = standard_name == quantity or bool(re.fullmatch(_UNITS[quantity], units))
-        named = bool(re.fullmatch(_COORDINATE_NAMES[quantity], str(name).lower()))
+        declared = _is_declared(coordinate.attrs, quantity)
         # An axis that is only called lat may count rows.
-        if named and not declared and quantity == "latitude":
-            named = not np.any(np.abs(coordinate.values) > 90.001)
-        if declared or named:
-            candidates.append((-declared, -coordinate.ndim, len(candidates), str(name)))
+        if declared or quantity == "longitude" or not np.any(np.abs(coordinate.values) > 90.001):
+            candidates.append((not declared, -coordinate.ndim, len(candidates), str(name)))
     return min(candidates)[-1] if candidates else None
+
+
+def _is_declared(attrs: Mapping[Any, Any], quantity: str) -> bool:
+    units = re.fullmatch(_UNITS[quantity], _attribute(attrs, "units"))
+    return bool(units) or _attribute(attrs, "standard_name") == quantity
 
 
 def grid_dims(array: xr.DataArray, samples: Sequence[str] = ()) -> tuple[str, str] | None:
@@ -109,6 +121,8 @@ def grid_dims(array: xr.DataArray, samples: Sequence[str] = ()) -> tuple[str, st
         found = [dim for dim in dims if dim in (*array[lat].dims, *array[lon].dims)]
         if len(found) == 2:
             return found[0], found[1]
+        if array[lat].dims == array[lon].dims and len(found) == 1:
+            return None  # Stations or an unstructured mesh: the order of cells means nothing.
     roles = {dim: role(array, dim) for dim in dims}
     found = [dim for dim in dims if roles[dim] in ("x", "y")]
     unknown = [dim for dim in dims if roles[dim] is None]
@@ -158,11 +172,20 @@ def find_axes(array: xr.DataArray, sample_dims: str | Sequence[str] | None = Non
             "several times, members or files"
         )
     samples.sort(key=lambda dim: roles[dim] != "time")
+    return _located(array, grid, tuple(samples))
+
+
+def grid_axes(array: xr.DataArray) -> Axes:
+    """The grid of an array whose other dimensions do not matter."""
+    return _located(array, grid_dims(array), ())
+
+
+def _located(array: xr.DataArray, grid: tuple[str, str] | None, samples: tuple[str, ...]) -> Axes:
     if grid is None:
-        return Axes(None, tuple(samples))
+        return Axes(None, samples)
     lat, lon = (geographic(array, quantity) for quantity in ("latitude", "longitude"))
     lat, lon = (n if n and set(array[n].dims) <= set(grid) else None for n in (lat, lon))
-    return Axes(grid, tuple(samples), x_axis(array, grid, lon), lat, lon)
+    return Axes(grid, samples, x_axis(array, grid, lon), lat, lon)
 
 
 def x_axis(array: xr.DataArray, grid: tuple[str, str], lon: str | None) -> int:
@@ -198,8 +221,8 @@ def label(value: Any) -> str:
     return f"{value:.7g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def _attribute(coordinate: xr.DataArray, name: str) -> str:
-    return str(coordinate.attrs.get(name, "")).strip().lower()
+def _attribute(attrs: Mapping[Any, Any], name: str) -> str:
+    return str(attrs.get(name, "")).strip().lower()
 
 
 def _undecided(array: xr.DataArray, dim: str, layout: str) -> InputError:

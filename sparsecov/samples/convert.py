@@ -19,6 +19,7 @@ from sparsecov.samples import screening, seams
 from sparsecov.samples.axes import Axes, find_axes
 from sparsecov.samples.field import Field
 from sparsecov.samples.labelled_source import LabelledSource
+from sparsecov.samples.packing import Packing
 from sparsecov.samples.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -91,9 +92,8 @@ def _require_real(dtype: np.dtype) -> None:
 def _require_samples(n_samples: int, size: int) -> None:
     if n_samples < 2 or size < 1:
         raise InputError(
-            f"there {'is' if n_samples == 1 else 'are'} {screening.counted(n_samples, 'usable sample')} "
-            f"of {screening.counted(size, 'variable')}, and a covariance needs at least 2; give "
-            "more times, members or files"
+            f"the data hold {screening.counted(n_samples, 'usable sample')} of {size:,} variables, "
+            "and a covariance needs at least 2; give more times, members or files"
         )
 
 
@@ -114,7 +114,7 @@ def _from_labelled(
     if axes.grid is not None:
         array = _without_repeated_columns(array, axes)
 
-    source = LabelledSource(array.variable, axes.samples, space)
+    source = LabelledSource(array.variable, axes.samples, space, Packing.left_by_xarray(array))
     timeline = Timeline.of(array, axes.samples)
     census = screening.take_census(source, timeline.repeated(), comm)
     steps = timeline.order(screening.usable_steps(census, timeline.name_step), census.digest)

@@ -11,6 +11,7 @@ import numpy as np
 
 from sparsecov._arrays import Floats, Indices
 from sparsecov.samples.field import CHUNK_VALUES
+from sparsecov.samples.packing import Packing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,6 +24,7 @@ class LabelledSource:
     variable: xr.Variable
     samples: tuple[str, ...]
     grid: tuple[str, ...]
+    packing: Packing | None = None
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -64,18 +66,20 @@ class LabelledSource:
                 if math.prod(map(len, wanted)) <= 2 * count:
                     break
                 count //= 2
-            key = dict(zip(self.samples + self.grid, [*map(_compact, wanted), *box], strict=True))
+            key = dict(zip(self.samples + self.grid, [*map(compact, wanted), *box], strict=True))
             part = self.variable.isel(key)
             # Transposing before reading would make xarray index the file point by point.
             block = part.values.transpose(part.get_axis_num(self.samples + self.grid))
+            if self.packing is not None:
+                block = self.packing.unpack(block)
             order = np.ravel_multi_index(
                 tuple(map(np.searchsorted, wanted, places)), tuple(map(len, wanted))
             )
-            yield slice(start, start + count), block.reshape(-1, n_cells)[_compact(order)]
+            yield slice(start, start + count), block.reshape(-1, n_cells)[compact(order)]
             start += count
 
 
-def _compact(indices: Indices) -> slice | Indices:
+def compact(indices: Indices) -> slice | Indices:
     """A slice where one will do, for it reads and indexes without a copy."""
     if np.all(np.diff(indices) == 1):
         return slice(int(indices[0]), int(indices[-1]) + 1)

@@ -69,8 +69,11 @@ def take_census(source: LabelledSource, hashed: NDArray[np.bool_], comm: Comm) -
             present = np.isfinite(block)
             per_step[mine[place]] = [np.count_nonzero(row) for row in present]
             per_cell += present.sum(axis=0, dtype=np.int32)
-            np.fmin(low, np.fmin.reduce(block, axis=0), out=low)
-            np.fmax(high, np.fmax.reduce(block, axis=0), out=high)
+            least, most = _extremes(block)
+            if np.isinf(least).any() or np.isinf(most).any():
+                least, most = _extremes(np.where(present, block, np.nan))
+            np.fmin(low, least, out=low)
+            np.fmax(high, most, out=high)
             for row in np.flatnonzero(hashed[mine[place]]):
                 digest[mine[place][row]] = _digest(block[row], present[row])
             if place != slice(0, len(mine)):
@@ -92,7 +95,10 @@ def usable_steps(census: Census, name_step: Callable[[int], str]) -> NDArray[np.
     """Return which steps hold any value, and warn of the others."""
     usable = census.per_step > 0
     if not usable.any():
-        raise InputError("every value is missing; check the variable, the selection and any mask")
+        raise InputError(
+            "every value is missing; check the selection and the variable's valid_range, and if "
+            "a mask marks the cells to leave out, give --mask-value 0"
+        )
     if empty := np.count_nonzero(~usable):
         warn(
             f"left out {counted(empty, 'wholly missing step')} of {len(usable):,} "
@@ -129,6 +135,10 @@ def counted(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def _extremes(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.fmin.reduce(block, axis=0), np.fmax.reduce(block, axis=0)
+
+
 def _digest(values: np.ndarray, present: np.ndarray) -> int:
     canonical = np.where(present, values, np.inf)
     return int.from_bytes(hashlib.blake2b(canonical.tobytes(), digest_size=7).digest()) + 1
@@ -140,8 +150,9 @@ def _warn_of_undeclared_marks(low: Floats, high: Floats) -> None:
             abs(extreme), [1e20, 1e30, 1e34, 1e35, 1e36, 9.96921e36], rtol=1e-6, atol=0
         )
         if huge.any() or np.isclose(extreme, _USUAL_MARKS, rtol=1e-7, atol=0).any():
+            cells = counted(np.count_nonzero(extremes == extreme), "cell")
             warn(
-                f"the value {extreme:g} in {counted(np.count_nonzero(extremes == extreme), 'cell')} "
-                "looks like a mark for missing data, but was used as data; if it is one, declare "
-                "it as the variable's missing_value or replace it with NaN"
+                f"the value {extreme:g} in {cells} looks like a mark for missing data, but was "
+                "used as data; if it is one, declare it as the variable's missing_value or "
+                "replace it with NaN"
             )

@@ -98,7 +98,7 @@ class Timeline:
 
 
 def time_coordinate(array: xr.DataArray, dim: str) -> str | None:
-    """Return the coordinate that dates the steps along `dim`; `dim` itself if only its name does."""
+    """Return the coordinate that dates the steps along `dim`, or `dim` if it is an undated time."""
     along = [str(name) for name, c in array.coords.items() if c.dims == (dim,)]
     along.sort(key=lambda name: (name != dim, "reference" in name))
     if role(array, dim) != "member":

@@ -1,0 +1,101 @@
+"""`sparsecov info`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sparsecov.cli.options import INPUT_FILE, json_option
+from sparsecov.cli.output import print_json, print_pairs, print_table
+
+if TYPE_CHECKING:
+    from sparsecov.covariance.base import Covariance
+    from sparsecov.geometry.grid import Grid
+
+# A longer list, such as the history of an iteration, is shown whole only by --json.
+_MOST_ROWS = 12
+
+
+@click.command()
+@click.argument("model", type=INPUT_FILE, required=False)
+@json_option
+def command(model: Path | None, as_json: bool) -> None:
+    """Describe MODEL, after checking that it is whole.
+
+    Without a file, show the libraries, threads and MPI that this installation finds.
+    """
+    if model is None:
+        from sparsecov.cli.installation import describe_installation
+
+        description = describe_installation()
+    else:
+        from sparsecov.io.model import load
+
+        description = _describe(load(model))
+    if as_json:
+        print_json(description)
+    else:
+        _print_text(description)
+
+
+def _describe(covariance: Covariance) -> dict[str, Any]:
+    import numpy as np
+
+    from sparsecov.covariance.precision import SparsePrecision
+    from sparsecov.io.model import FORMAT_VERSION
+
+    description: dict[str, Any] = {
+        "kind": covariance._kind,
+        "format_version": FORMAT_VERSION,
+        "n": covariance.size,
+    }
+    if (grid := covariance.grid) is not None:
+        description |= {"variable": grid.name, "units": grid.attrs.get("units")}
+        description["grid"] = _describe_grid(grid)
+    if isinstance(covariance, SparsePrecision):
+        description["n_parameters"] = (covariance.precision.nnz + covariance.size) // 2
+        description["n_nuggets"] = np.count_nonzero(covariance.nugget)
+        if covariance.block is not None:
+            description["n_blocks"] = len(np.unique(covariance.block))
+    else:
+        for name, value in covariance._state().items():
+            if not isinstance(value, tuple):
+                description.setdefault(name, repr(value) if hasattr(value, "_kind") else value)
+    return description | {k: v for k, v in covariance.attrs.items() if k not in description}
+
+
+def _describe_grid(grid: Grid) -> dict[str, Any]:
+    import numpy as np
+
+    description = {"dims": grid.dims, "shape": grid.shape, "periodic": grid.periodic}
+    for key, name in ("lat_range", grid.lat_name), ("lon_range", grid.lon_name):
+        if name is not None:
+            values = grid.coords[name].values
+            description[key] = np.nanmin(values), np.nanmax(values)
+    return description
+
+
+def _print_text(description: dict[str, Any]) -> None:
+    pairs: dict[str, Any] = {}
+    tables = {}
+    for name, value in description.items():
+        if isinstance(value, list) and len(value) > _MOST_ROWS:
+            pairs[name] = f"{len(value)} entries (see --json)"
+        elif isinstance(value, list) and value and all(isinstance(row, dict) for row in value):
+            tables[name] = value
+        elif isinstance(value, dict):
+            for key, item in value.items():
+                long = isinstance(item, list) and len(item) > _MOST_ROWS
+                pairs[f"{name}.{key}"] = f"{len(item)} entries (see --json)" if long else item
+        else:
+            pairs[name] = value
+    print_pairs(pairs)
+    for name, rows in tables.items():
+        simple = (
+            k for row in rows for k, v in row.items() if not isinstance(v, list | dict | None)
+        )
+        header = list(dict.fromkeys(simple))
+        click.echo(f"\n{name}:")
+        print_table(header, [[row.get(key) for key in header] for row in rows])

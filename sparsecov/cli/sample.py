@@ -1,0 +1,67 @@
+"""`sparsecov sample`."""
+
+import logging
+import secrets
+from pathlib import Path
+
+import click
+
+from sparsecov.cli.options import INPUT_FILE, json_option, output_option, seed_option
+from sparsecov.cli.output import print_result
+
+logger = logging.getLogger(__name__)
+
+
+@click.command()
+@click.argument("model", type=INPUT_FILE)
+@click.option(
+    "-n",
+    "--n-samples",
+    type=click.IntRange(min=1),
+    metavar="N",
+    default=1,
+    show_default=True,
+    help="How many fields to draw.",
+)
+@click.option("--anomalies", is_flag=True, help="Draw about zero instead of the model's mean.")
+@seed_option
+@output_option("Write the samples to this NetCDF file.", required=True)
+@json_option
+def command(
+    model: Path, n_samples: int, anomalies: bool, seed: int | None, output: Path, as_json: bool
+) -> None:
+    """Draw Gaussian random fields from MODEL, on its grid.
+
+    The seed is recorded in the output, so that any draw can be repeated.
+    """
+    import numpy as np
+
+    from sparsecov.io.atomic import check_output
+    from sparsecov.io.gridded import gridded_file
+    from sparsecov.io.model import load
+
+    check_output(output, [model])
+    covariance = load(model)
+    grid = covariance.grid
+    name = (grid and grid.name or "samples").replace("/", "_")
+    attrs = dict(grid.attrs) if grid else {}
+    if anomalies:
+        covariance = covariance._with(mean=np.zeros(covariance.size))
+        attrs.pop("standard_name", None)
+    # Below 2⁵³, so that every reader of JSON holds it exactly.
+    seed = secrets.randbits(48) if seed is None else seed
+    rng = np.random.default_rng(seed)
+    record = {"model": model.name, "seed": seed, "anomalies": anomalies}
+    with gridded_file(output, grid, covariance.size, {name}, record) as writer:
+        writer.add(name, attrs, n_samples)
+        batch = max(
+            1, writer.batch * covariance.size // max(covariance.control_size, covariance.size)
+        )
+        for first in range(0, n_samples, batch):
+            last = min(first + batch, n_samples)
+            writer.write(name, covariance.sample(last - first, rng=rng), first)
+            logger.info(
+                "drew %d of %d samples", last, n_samples, extra={"progress": (last, n_samples)}
+            )
+    result = {"output": output, "variable": name, "n": covariance.size, "n_samples": n_samples}
+    print_result({**result, "seed": seed}, as_json)

@@ -1,0 +1,45 @@
+"""A sparse precision matrix in the formats that other programs read."""
+
+from pathlib import Path
+
+import scipy.io
+import scipy.sparse as sp
+
+from sparsecov.covariance.base import Covariance
+from sparsecov.covariance.diagonal import DiagonalCovariance
+from sparsecov.covariance.precision import SparsePrecision
+from sparsecov.errors import InputError
+from sparsecov.io.atomic import PathLike, replacing
+
+
+def export_precision(covariance: Covariance, path: PathLike) -> None:
+    """Write the precision matrix as Matrix Market (.mtx) or for `scipy.sparse.load_npz` (.npz)."""
+    suffix = export_suffix(path)
+    precision = sparse_precision(covariance)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        if suffix == ".npz":
+            sp.save_npz(file, precision)
+        else:
+            comment = " Precision matrix from sparsecov, in the order of the model's variables"
+            lower = sp.tril(precision, format="coo")
+            scipy.io.mmwrite(file, lower, comment=comment, symmetry="symmetric")
+
+
+def export_suffix(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".mtx", ".npz"):
+        raise InputError(
+            f"the suffix of {path} names no format; use .mtx for Matrix Market or .npz for SciPy"
+        )
+    return suffix
+
+
+def sparse_precision(covariance: Covariance) -> sp.csc_array:
+    if isinstance(covariance, SparsePrecision):
+        return covariance.precision
+    if isinstance(covariance, DiagonalCovariance):
+        return sp.diags_array(1 / covariance.diagonal(), format="csc")
+    raise InputError(
+        f"a {type(covariance).__name__} has no sparse precision matrix to export; "
+        "`sparsecov fit` makes a model that has"
+    )

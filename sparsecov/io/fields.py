@@ -1,0 +1,39 @@
+"""Samples of a field, from the user's files."""
+
+import logging
+from collections.abc import Sequence
+
+from sparsecov.io.arrays import open_array
+from sparsecov.io.atomic import PathLike
+from sparsecov.parallel.ranks import Comm, rank_count
+from sparsecov.parallel.tasks import together
+from sparsecov.samples.convert import Periodic, as_field
+from sparsecov.samples.field import CHUNK_VALUES, Field
+
+logger = logging.getLogger(__name__)
+
+
+def open_field(
+    paths: PathLike | Sequence[PathLike],
+    *,
+    var: str | None = None,
+    sel: Sequence[str] = (),
+    mask: PathLike | None = None,
+    mask_var: str | None = None,
+    mask_value: float | None = None,
+    periodic: Periodic = "auto",
+    sample_dims: str | Sequence[str] | None = None,
+    comm: Comm = None,
+) -> Field:
+    """Return the samples in `paths`, which are read in chunks as needed. Collective."""
+    with together(comm):
+        array = open_array(
+            paths, var=var, sel=sel, mask=mask, mask_var=mask_var, mask_value=mask_value
+        )
+    if rank_count(comm) == 1 and array.size <= CHUNK_VALUES:
+        # It is one chunk anyway, and keeping it saves decompressing it on every pass.
+        array = array.load()
+    field = as_field(array, periodic=periodic, sample_dims=sample_dims, comm=comm)
+    place = field.grid or f"{field.size:,} variables"
+    logger.info("read %d samples of %s", field.n_samples, place)
+    return field

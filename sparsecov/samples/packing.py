@@ -1,0 +1,121 @@
+"""From stored numbers to values: CF packing, marks for missing data, and the valid range."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsecov.errors import InputError
+
+MARKS = ("_FillValue", "missing_value", "fill_value")
+RANGES = ("valid_range", "valid_min", "valid_max")
+SCALING = ("scale_factor", "add_offset", "_Unsigned")
+
+
+@dataclass(frozen=True)
+class Packing:
+    """value = stored * scale + offset; NaN if stored is a mark or lies outside [low, high]."""
+
+    stored: np.dtype
+    marks: tuple[Any, ...] = ()
+    low: float = -np.inf
+    high: float = np.inf
+    scale: float = 1.0
+    offset: float = 0.0
+
+    @classmethod
+    def of(cls, dtype: np.dtype, attrs: Mapping[Any, Any], default_mark: Any = None) -> Packing:
+        """Read a variable's attributes. `default_mark` applies if they give no _FillValue."""
+        stored = dtype = dtype.newbyteorder("=")
+        if dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
+            stored = np.dtype(f"u{dtype.itemsize}")
+        scale = float(_numbers(attrs, "scale_factor", [1], count=1)[0])
+        offset = float(_numbers(attrs, "add_offset", [0], count=1)[0])
+        if scale == 0 or not np.isfinite([scale, offset]).all():
+            raise InputError(
+                f"scale_factor {scale} and add_offset {offset} cannot unpack; mend them"
+            )
+
+        def as_stored(number: Any) -> Any:
+            """A double 1e20 marks the float nearest to it, and a signed -1 the unsigned 255."""
+            if stored.kind == "f":
+                with np.errstate(over="ignore"):
+                    return stored.type(number)
+            return number.item() + 256**dtype.itemsize if stored != dtype and number < 0 else number
+
+        marks = [mark for name in MARKS for mark in _numbers(attrs, name, [])]
+        if default_mark is not None and "_FillValue" not in attrs:
+            marks.append(np.asarray(default_mark)[()])
+        low, high = _numbers(attrs, "valid_range", [-np.inf, np.inf], count=2)
+        limits = [
+            _numbers(attrs, "valid_min", [low], count=1)[0],
+            _numbers(attrs, "valid_max", [high], count=1)[0],
+        ]
+        typed = [np.asarray(attrs[name]).dtype.kind for name in RANGES if name in attrs]
+        if stored.kind in "iu" and "f" in typed and (scale, offset) != (1, 0):
+            # CF wants the range in packed numbers, but one in floats is in the data's units.
+            low, high = sorted((float(limit) - offset) / scale for limit in limits)
+            low, high = low - 0.5, high + 0.5
+        else:
+            low, high = (float(as_stored(limit)) for limit in limits)
+        distinct = {as_stored(mark) for mark in marks if not np.isnan(mark)}
+        return cls(stored, tuple(distinct), low, high, scale, offset)
+
+    @classmethod
+    def left_by_xarray(cls, array: Any) -> Packing | None:
+        """What still has to be applied to a DataArray: xarray ignores the valid range."""
+        attrs, encoding = array.attrs, array.encoding
+        if any(name in attrs for name in (*MARKS, *SCALING)):
+            return cls.of(array.dtype, attrs)
+        # Arithmetic keeps a range that is no longer true, but forgets the file that it came from.
+        if "source" not in encoding or not any(name in attrs for name in RANGES):
+            return None
+        scaling = {name: encoding[name] for name in SCALING if name in encoding}
+        file = cls.of(np.dtype(encoding.get("dtype", array.dtype)), {**attrs, **scaling})
+        slack = 0.25 if file.stored.kind in "iu" else 0.0
+        ends = [end * file.scale + file.offset for end in (file.low - slack, file.high + slack)]
+        return cls(array.dtype, (), min(ends), max(ends))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the values."""
+        packed = (self.scale, self.offset) != (1, 0)
+        return np.result_type(self.stored, np.float64 if packed else np.float32)
+
+    def unpack(self, stored: np.ndarray) -> np.ndarray:
+        """Return the values, leaving `stored` as it is."""
+        stored = np.asarray(stored).astype(self.stored, copy=False)
+        values = stored.astype(self.dtype)
+        if (self.scale, self.offset) != (1, 0):
+            values *= self.scale
+            values += self.offset
+        for mark in self.marks:
+            np.copyto(values, np.nan, where=stored == mark)
+        if self.low > -np.inf:
+            np.copyto(values, np.nan, where=stored < self.low)
+        if self.high < np.inf:
+            np.copyto(values, np.nan, where=stored > self.high)
+        return values
+
+
+def _numbers(attrs: Mapping[Any, Any], name: str, default: Any, count: int | None = None) -> Any:
+    """An attribute's numbers, which some writers store as text."""
+    value = attrs.get(name, default)
+    try:
+        if isinstance(value, str | bytes):
+            text = value.decode() if isinstance(value, bytes) else value
+            value = [float(word.rstrip("fF")) for word in text.replace(",", " ").split()]
+        numbers = np.ravel(value)
+        if numbers.dtype.kind not in "fiu" or count not in (None, len(numbers)):
+            raise ValueError
+    except ValueError:
+        if name in MARKS:
+            # Words such as "none" can mark no number.
+            return []
+        raise InputError(
+            f"the attribute {name} is {value!r}, which is not usable; mend it"
+        ) from None
+    return numbers
