@@ -81,6 +81,21 @@ class ObservationOperator:
         stencil = along_axis(nodes, points, period)
         return cls._from_stencil(stencil, np.arange(len(nodes)), len(nodes))
 
+    def on_levels(self, levels: ArrayLike, positions: ArrayLike) -> ObservationOperator:
+        """Extend H to a state that holds one whole level after another.
+
+        Each observation is interpolated linearly between `levels` to its entry in `positions`.
+        If the layers are different quantities, number them and give each observation's number.
+        """
+        vertical = self.from_axis(levels, positions)
+        if vertical.used.shape != self.used.shape:
+            raise InputError(f"positions must give a level for all {len(self.used)} observations")
+        weights = vertical.matrix[np.flatnonzero(self.used[vertical.used])].toarray()
+        horizontal = self.matrix[np.flatnonzero(vertical.used[self.used])]
+        matrix = sp.hstack([sp.diags_array(level) @ horizontal for level in weights.T], "csr")
+        outside = self.outside | vertical.outside
+        return ObservationOperator(matrix, outside, self.on_land & ~outside)
+
     @property
     def used(self) -> NDArray[np.bool_]:
         """(p,), True for the observations that have a row in `matrix`."""

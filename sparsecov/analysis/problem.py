@@ -17,6 +17,7 @@ from sparsecov.covariance.base import Covariance
 from sparsecov.covariance.dense import DenseCovariance
 from sparsecov.covariance.diagonal import DiagonalCovariance
 from sparsecov.covariance.precision import SparsePrecision
+from sparsecov.covariance.scaled import ScaledCovariance
 from sparsecov.errors import InputError, warn
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.labelled import is_labelled, pack_labelled
@@ -66,13 +67,9 @@ class Problem:
         matrix = checked_operator(operator, covariance.size)
         used, n_outside, n_on_land = np.ones(matrix.shape[0], dtype=bool), 0, 0
         if isinstance(operator, ObservationOperator):
-            used, n_outside, n_on_land = operator.used, operator.n_outside, operator.n_on_land
-        left_out = f"{n_outside} lie outside the domain and {n_on_land} on land"
-        if not used.any():
-            raise InputError(
-                f"none of the {len(used)} observations can be used: {left_out}; check their "
-                "positions against the model's region"
-            )
+            used, n_outside, n_on_land = usable(operator), operator.n_outside, operator.n_on_land
+        if not len(used):
+            raise InputError("there are no observations to analyse")
         observed = np.atleast_1d(finite_array(values, "values"))
         if observed.shape != used.shape:
             raise InputError(
@@ -82,8 +79,6 @@ class Problem:
         errors = error_covariance(error_variance, used)
         state, relabel = _background(covariance, background)
         innovation = observed[used] - finite_array(matrix @ state, "the operator's result")
-        if not used.all():
-            warn(f"{np.count_nonzero(~used)} of {len(used)} observations left out: {left_out}")
         return cls(
             matrix, errors, state, innovation, covariance.grid, n_outside, n_on_land, relabel
         )
@@ -96,6 +91,20 @@ class Problem:
                 "ObservationOperator in place of the LinearOperator"
             )
         return self.operator
+
+
+def usable(operator: ObservationOperator) -> NDArray[np.bool_]:
+    """Return which observations can be used, with a warning if some cannot."""
+    used = operator.used
+    causes = f"{operator.n_outside} outside the domain and {operator.n_on_land} on land"
+    if not used.any():
+        raise InputError(
+            f"none of the {len(used)} observations can be used ({causes}); check their "
+            "positions against the model's region"
+        )
+    if not used.all():
+        warn(f"left out {np.count_nonzero(~used)} of {len(used)} observations: {causes}")
+    return used
 
 
 def checked_operator(operator: OperatorLike, size: int) -> Any:
@@ -157,6 +166,9 @@ def sparse_inverse(covariance: Covariance) -> sp.csc_array | None:
         return covariance.precision
     if isinstance(covariance, DiagonalCovariance):
         return sp.diags_array(1 / covariance.diagonal(), format="csc")
+    if isinstance(covariance, ScaledCovariance):
+        inner, scale = sparse_inverse(covariance._inner), sp.diags_array(1 / covariance._scale)
+        return None if inner is None else sp.csc_array(scale @ inner @ scale)
     return None
 
 

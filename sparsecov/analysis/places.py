@@ -1,0 +1,56 @@
+"""Where variables and observations lie, for the methods that go by distance."""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from sparsecov._arrays import Floats, finite_array
+from sparsecov.covariance.base import Covariance
+from sparsecov.covariance.isotropic import IsotropicCovariance
+from sparsecov.errors import InputError
+from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.sphere import cartesian_km
+
+
+def grid_positions(grid: Grid) -> Floats:
+    """Return the Cartesian positions (n, 3) of a grid's variables."""
+    positions = cartesian_km(*(grid.pack(degrees) for degrees in grid.lat_lon()))
+    return finite_array(positions, "the grid's latitude or longitude")
+
+
+def variable_positions(covariance: Covariance, positions_km: ArrayLike | None) -> Floats:
+    """Return the caller's positions (n, d) or (n,), or else the covariance's own."""
+    if positions_km is not None:
+        return checked_positions(positions_km, covariance.size, "positions_km")
+    if isinstance(covariance, IsotropicCovariance):
+        return cartesian_km(covariance.lat, covariance.lon)
+    if covariance.grid is None:
+        raise InputError("the covariance has no grid, so give its variables' positions_km")
+    return grid_positions(covariance.grid)
+
+
+def checked_positions(values: ArrayLike, count: int, name: str) -> Floats:
+    """Return `count` Cartesian positions (count, d)."""
+    positions = finite_array(values, name)
+    if positions.shape[:1] != (count,) or positions.ndim > 2 or not positions.size:
+        raise InputError(f"{name} must have shape ({count}, d), not {positions.shape}")
+    return positions.reshape(count, -1)
+
+
+def observation_positions(operator: sp.csr_array, positions: Floats) -> Floats:
+    """An observation lies at the weighted center of the variables that it touches."""
+    weights = abs(operator)
+    totals = weights.sum(axis=1)
+    if count := np.count_nonzero(totals == 0):
+        raise InputError(f"{count} rows of the operator are zero; leave those observations out")
+    return (weights @ positions) / totals[:, None]
+
+
+def checked_length(value: float, name: str) -> float:
+    """Return a positive, finite distance."""
+    length = finite_array(value, name)
+    if length.ndim != 0 or not 0 < length < math.inf:
+        raise InputError(f"{name} must be one positive number, not {value!r}")
+    return float(length)

@@ -1,0 +1,213 @@
+"""`sparsecov analyze`: a model and observations to an analysis with its error variance."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sparsecov.cli.observations import Inputs, observation_options, read_inputs
+from sparsecov.cli.options import json_option, output_option, seed_option
+from sparsecov.cli.output import print_json, print_pairs
+from sparsecov.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from sparsecov.analysis import Analysis
+    from sparsecov.covariance.base import Covariance
+
+POSITIVE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
+_COUNT = click.IntRange(min=1)
+# The options that each method takes; the others are refused with it.
+_METHODS = {
+    "exact": ("sigma_o", "inflation", "samples"),
+    "local": ("sigma_o", "inflation", "max_observations", "radius_km", "box"),
+    "3dvar": ("sigma_o", "inflation", "tolerance", "max_iterations"),
+    "cressman": ("radius_km",),
+    "barnes": ("radius_km",),
+}
+
+
+@click.command()
+@observation_options
+@click.option(
+    "--sigma-o",
+    type=POSITIVE,
+    metavar="S",
+    help="Error standard deviation of the observations that have none in the table.",
+)
+@click.option("--inflation", type=POSITIVE, metavar="F", help="Multiply the covariance by F.")
+@click.option(
+    "--superob-km", type=POSITIVE, metavar="KM", help="First merge observations in tiles this wide."
+)
+@click.option(
+    "--method",
+    type=click.Choice(list(_METHODS)),
+    default="exact",
+    show_default=True,
+    help="Only exact and local give a variance; cressman and barnes are successive corrections.",
+)
+@click.option("--samples", type=_COUNT, metavar="N", help="exact: also draw N posterior samples.")
+@seed_option
+@click.option(
+    "--max-observations",
+    type=_COUNT,
+    metavar="N",
+    help="local: the most that a cell selects.  [default: 30]",
+)
+@click.option(
+    "--radius-km",
+    type=POSITIVE,
+    metavar="KM",
+    multiple=True,
+    help="local: how far a cell looks. cressman, barnes: repeat it for each pass.",
+)
+@click.option("--box", type=_COUNT, metavar="CELLS", help="local: select by boxes of this side.")
+@click.option(
+    "--tolerance", type=POSITIVE, help="3dvar: the fall of the gradient.  [default: 1e-8]"
+)
+@click.option("--max-iterations", type=_COUNT, metavar="N", help="3dvar: limit.  [default: 2000]")
+@output_option("Write the analysis, its increment and its variance here.", required=True)
+@click.option(
+    "--plot",
+    "figure",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Draw the analysis and its error in this file.",
+)
+@json_option
+def command(
+    method: str,
+    superob_km: float | None,
+    seed: int | None,
+    output: Path,
+    figure: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Analyse the observations in the table OBS with the covariance in MODEL."""
+    from sparsecov.io.atomic import check_output
+
+    settings = _take_settings(options, method)
+    for path in output, figure:
+        check_output(path, [options[name] for name in ("model", "observations", "background")])
+    if figure is not None:
+        from sparsecov.plot.figures import check_figure_path
+
+        check_figure_path(figure)
+        if figure.resolve() == output.resolve():
+            raise InputError("--plot and --output name the same file; give each its own")
+    inputs = read_inputs(**options, sigma_o=settings.get("sigma_o"))
+    result = _analyse(inputs, method, superob_km, settings)
+    if result.chi_square is not None and result.chi_square > 10 + 10 / result.n_used:
+        warn(
+            f"the innovations are {result.chi_square**0.5:.3g} times as large as the covariances "
+            "predict, so the variance is too small; check the units, the errors and the "
+            "background (a deseasoned model's mean has no seasons)"
+        )
+    record = {"model": options["model"].name, "observations": options["observations"].name}
+    if superob_km is not None:
+        record["superob_km"] = superob_km
+    _write(output, result, inputs, {**record, **settings}, seed)
+    if figure is not None:
+        from sparsecov.plot.analysis import plot_analysis
+        from sparsecov.plot.figures import save_figure
+
+        used = inputs.operator.used
+        save_figure(plot_analysis(result, lat=inputs.lat[used], lon=inputs.lon[used]), figure)
+    summary = {"n": inputs.grid.size, "n_observations": len(inputs.values), **result._summary()}
+    if as_json:
+        print_json(summary if result.history is None else {**summary, "history": result.history})
+    else:
+        print_pairs(summary)
+
+
+def _take_settings(options: dict[str, Any], method: str) -> dict[str, Any]:
+    """Remove the methods' options from `options`, and return those that were given."""
+    names = dict.fromkeys(name for taken in _METHODS.values() for name in taken)
+    settings = {name: value for name in names if (value := options.pop(name))}
+    if stray := [name for name in settings if name not in _METHODS[method]]:
+        owners = " or ".join(other for other, taken in _METHODS.items() if stray[0] in taken)
+        raise InputError(f"--{stray[0].replace('_', '-')} belongs to --method {owners}")
+    if method == "local" and "radius_km" in settings:
+        if len(settings["radius_km"]) > 1:
+            raise InputError("--method local takes one --radius-km")
+        settings["radius_km"] = settings["radius_km"][0]
+    if method in ("cressman", "barnes") and not settings:
+        raise InputError(f"--method {method} needs a --radius-km for each pass")
+    return settings
+
+
+def _analyse(
+    inputs: Inputs, method: Any, superob_km: float | None, settings: dict[str, Any]
+) -> Analysis:
+    import numpy as np
+
+    from sparsecov import analysis
+    from sparsecov.analysis.problem import usable
+
+    used = usable(inputs.operator)
+    operator, values = inputs.operator.matrix, inputs.values[used]
+    corrections = method in ("cressman", "barnes")
+    errors: Any = np.ones(len(values))
+    if inputs.error_variance is not None:
+        errors = inputs.error_variance[used]
+    elif not corrections:
+        raise InputError("the table has no error column; give the error with --sigma-o")
+    if superob_km is not None:
+        merged = analysis.super_observations(
+            inputs.lat[used], inputs.lon[used], values, error_variance=errors, spacing_km=superob_km
+        )
+        operator, values, errors = merged.weights @ operator, merged.values, merged.error_variance
+    if corrections:
+        result = analysis.successive_corrections(
+            inputs.grid,
+            operator,
+            values,
+            background=inputs.background,
+            radii_km=settings["radius_km"],
+            weights=method,
+        )
+    else:
+        solver: Any = {
+            "exact": analysis.optimal_interpolation,
+            "local": analysis.local_interpolation,
+            "3dvar": analysis.variational_analysis,
+        }[method]
+        result = solver(
+            _inflated(inputs.covariance, settings.get("inflation")),
+            operator,
+            values,
+            error_variance=errors,
+            background=inputs.background,
+            **{name: value for name, value in settings.items() if name not in _METHODS["exact"]},
+        )
+    return replace(result, n_outside=inputs.operator.n_outside, n_on_land=inputs.operator.n_on_land)
+
+
+def _inflated(covariance: Covariance, factor: float | None) -> Covariance:
+    from sparsecov.covariance.isotropic import IsotropicCovariance
+    from sparsecov.covariance.scaled import ScaledCovariance
+
+    if factor is None:
+        return covariance
+    if isinstance(covariance, IsotropicCovariance):  # keeps its fast local interpolation
+        sigma = covariance.sigma * math.sqrt(factor)
+        return IsotropicCovariance(covariance.correlation, sigma, grid=covariance.grid)
+    return ScaledCovariance(covariance, factor * covariance.diagonal())
+
+
+def _write(
+    path: Path, result: Analysis, inputs: Inputs, record: dict[str, Any], seed: int | None
+) -> None:
+    from sparsecov.analysis.result import field_attrs
+    from sparsecov.io.gridded import write_gridded
+    from sparsecov.linalg.memory import require_memory
+
+    fields = result._fields()
+    if count := record.get("samples"):
+        require_memory(40.0 * count * inputs.grid.size, f"{count} samples", "draw fewer")
+        fields["samples"] = result.sample(count, rng=seed)
+    variables = {name: (values, field_attrs(name, inputs.grid)) for name, values in fields.items()}
+    write_gridded(path, inputs.grid, variables, attrs={**record, **result._summary()})

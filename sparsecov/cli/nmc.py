@@ -1,0 +1,87 @@
+"""`sparsecov nmc`: forecast pairs to a file of scaled differences, which every estimator reads."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sparsecov.cli.options import INPUT_FILE, json_option, output_option
+from sparsecov.cli.output import print_json, print_pairs
+
+
+def _two_numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
+    if text is None:
+        return None
+    try:
+        first, second = map(float, text.split(","))
+    except ValueError:
+        raise click.BadParameter(f"write two numbers such as 24,48, not {text!r}") from None
+    return [first, second]
+
+
+@click.command()
+@click.argument("paths", metavar="FORECASTS...", nargs=-1, required=True, type=INPUT_FILE)
+@click.option("--var", metavar="NAME", help="The variable, if the file holds several.")
+@click.option(
+    "--sel",
+    metavar="NAME=LOW:HIGH",
+    multiple=True,
+    help="Keep a range, both ends included, or one value. May be repeated.",
+)
+@click.option(
+    "--leads",
+    metavar="A,B",
+    callback=_two_numbers,
+    help="The two leads to compare, if FORECASTS has more than two.",
+)
+@click.option(
+    "--shorter",
+    type=INPUT_FILE,
+    multiple=True,
+    help="Forecasts of the shorter lead, if FORECASTS has only the longer. May be repeated.",
+)
+@click.option(
+    "--scale",
+    type=click.FloatRange(min=0, min_open=True),
+    default=1.0,
+    show_default=True,
+    metavar="ALPHA",
+    help="The factor on the covariance; the differences are multiplied by its square root.",
+)
+@click.option("--start-dim", metavar="NAME", help="The dimension that counts forecasts.")
+@click.option("--lead-dim", metavar="NAME", help="The dimension that counts leads.")
+@click.option("--lead-units", metavar="UNIT", help="Such as hours or months, if the file has none.")
+@output_option("Write the differences here.", required=True)
+@json_option
+def command(
+    paths: tuple[Path, ...],
+    shorter: tuple[Path, ...],
+    var: str | None,
+    sel: tuple[str, ...],
+    output: Path,
+    as_json: bool,
+    **pairing: Any,
+) -> None:
+    """Subtract forecasts of two leads that are valid at the same time (the NMC method)."""
+    from sparsecov.io.arrays import open_array
+    from sparsecov.io.atomic import check_output
+    from sparsecov.io.labelled import write_labelled
+    from sparsecov.samples.axes import label
+    from sparsecov.samples.nmc import nmc_differences
+
+    check_output(output, [*paths, *shorter])
+    sets = [open_array(files, var=var, sel=sel) for files in (paths, shorter) if files]
+    differences = nmc_differences(*sets, **pairing)
+    write_labelled(output, differences)
+    summary = {
+        "n_pairs": differences.sizes["time"],
+        "first": label(differences["time"].values[0]),
+        "last": label(differences["time"].values[-1]),
+        "leads": differences.attrs.get("nmc_leads"),
+        "scale": pairing["scale"],
+        "mean": float(differences.mean()),
+        "rms": float((differences**2).mean()) ** 0.5,
+    }
+    (print_json if as_json else print_pairs)(summary)

@@ -1,0 +1,166 @@
+"""MODEL, OBS and the background, as every command that assimilates reads them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import click
+
+from sparsecov.cli.options import INPUT_FILE, Callback
+from sparsecov.cli.table_options import TableOptions, table_options
+from sparsecov.errors import InputError, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from sparsecov._arrays import Floats
+    from sparsecov.analysis.operator import ObservationOperator
+    from sparsecov.covariance.base import Covariance
+    from sparsecov.geometry.grid import Grid
+
+_OPTIONS = (
+    click.argument("model", type=INPUT_FILE),
+    click.argument("observations", metavar="OBS", type=INPUT_FILE),
+    click.option(
+        "--background", type=INPUT_FILE, help="The background field.  [default: the model's mean]"
+    ),
+    click.option(
+        "--background-var", metavar="NAME", help="The background's variable, if there are several."
+    ),
+    click.option(
+        "--sel",
+        metavar="NAME=VALUE",
+        multiple=True,
+        help="Choose the background's time or level, as in time=2016-01. May be repeated.",
+    ),
+    click.option(
+        "--interpolation",
+        type=click.Choice(["auto", "bilinear", "nearest"]),
+        default="auto",
+        show_default=True,
+        help="From the grid to the observations; auto is nearest on a curvilinear grid.",
+    ),
+    table_options,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """All p observations of the table, and the model that they are analysed with.
+
+    Attributes:
+        error_variance: (p,), or None if neither the table nor the caller gave errors.
+        paths: every file that was read.
+    """
+
+    covariance: Covariance
+    grid: Grid
+    operator: ObservationOperator
+    lat: Floats
+    lon: Floats
+    values: Floats
+    error_variance: Floats | None
+    background: Floats
+    paths: tuple[Path, ...]
+
+
+def observation_options(callback: Callback) -> Callback:
+    """Add the arguments of `read_inputs`, except `sigma_o`."""
+    for option in reversed(_OPTIONS):
+        callback = option(callback)
+    return callback
+
+
+def read_inputs(
+    *,
+    model: Path,
+    observations: Path,
+    background: Path | None,
+    background_var: str | None,
+    sel: tuple[str, ...],
+    interpolation: Literal["auto", "bilinear", "nearest"],
+    table: TableOptions,
+    sigma_o: float | None = None,
+) -> Inputs:
+    """Read the files. `sigma_o` is the error of the observations that have none of their own."""
+    from sparsecov.analysis.operator import ObservationOperator
+    from sparsecov.io.model import load
+    from sparsecov.io.on_grid import read_on_grid
+
+    if background is None and (background_var or sel):
+        raise InputError("--background-var and --sel choose from a --background file; give one")
+    covariance = load(model)
+    if covariance.grid is None:
+        covariance = _on_background_grid(covariance, background, background_var, sel)
+    grid = covariance.grid
+    assert grid is not None
+    state = covariance.mean
+    if background is not None:
+        state = grid.pack(read_on_grid(background, grid, var=background_var, sel=sel))
+    elif str(grid.attrs.get("long_name")).startswith("NMC difference"):
+        warn("this model's mean is a difference of forecasts, not a state; give --background")
+    frame = table.read(observations, kind="observations")
+    _warn_if_mixed(frame)
+    lat, lon, values = (frame[name].to_numpy(dtype=float) for name in ("lat", "lon", "value"))
+    return Inputs(
+        covariance,
+        grid,
+        ObservationOperator.from_grid(grid, lat, lon, method=interpolation),
+        lat,
+        lon,
+        values,
+        _error_variance(frame, sigma_o),
+        state,
+        tuple(path for path in (model, observations, background) if path is not None),
+    )
+
+
+def _on_background_grid(
+    covariance: Covariance, background: Path | None, var: str | None, sel: tuple[str, ...]
+) -> Covariance:
+    """An isotropic model that was fitted at stations holds on any grid."""
+    from sparsecov.covariance.isotropic import IsotropicCovariance
+    from sparsecov.io.arrays import open_array
+    from sparsecov.samples.single import grid_of_field
+
+    if not isinstance(covariance, IsotropicCovariance) or len(set(covariance.sigma)) > 1:
+        raise InputError(
+            "the model has no grid, so nothing says where its variables lie; fit it to a "
+            "gridded field, or use sparsecov.analysis in Python with an operator of your own"
+        )
+    if background is None:
+        raise InputError("the model was fitted at stations; give --background for its grid")
+    array = open_array([background], var=var, sel=sel)
+    grid = grid_of_field(array, "the background", "choose one time and level with --sel")
+    moved = IsotropicCovariance(covariance.correlation, covariance.sigma[0], grid=grid)
+    return moved._with(attrs=covariance.attrs)
+
+
+def _error_variance(frame: pd.DataFrame, sigma_o: float | None) -> Floats | None:
+    import numpy as np
+
+    if "error" not in frame:
+        return None if sigma_o is None else np.full(len(frame), sigma_o**2)
+    own = frame["error"].to_numpy(dtype=float)
+    lacking = ~(own > 0)
+    if sigma_o is None:
+        if lacking.any():
+            raise InputError(
+                f"{lacking.sum()} observations have a missing or zero error; mend them, give "
+                "them one with --sigma-o, or set the column aside with --column error="
+            )
+        return own**2
+    if not lacking.any():
+        warn("the table's own errors were used, not --sigma-o; --column error= sets them aside")
+    return np.where(lacking, sigma_o, own) ** 2
+
+
+def _warn_if_mixed(frame: pd.DataFrame) -> None:
+    for column in "time", "level", "type":
+        if column in frame and (count := frame[column].nunique()) > 1:
+            warn(
+                f"the table has {count} different {column}s, and all are taken to observe the "
+                f"same field; choose among them with --where {column}=..."
+            )

@@ -1,0 +1,84 @@
+"""Variances times correlations."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecov._arrays import Floats, finite_array
+from sparsecov.covariance.base import Covariance
+from sparsecov.errors import InputError
+from sparsecov.geometry.grid import Grid
+
+
+class ScaledCovariance(Covariance):
+    """Σ = D^½ C D^½: the correlations C of any covariance, with new variances D.
+
+    `variance` is a number, a vector (n,) or a field on the grid. The mean and the grid are
+    those of `correlation` unless given.
+    """
+
+    _kind = "scaled"
+
+    def __init__(
+        self,
+        correlation: Covariance,
+        variance: ArrayLike,
+        *,
+        mean: ArrayLike | None = None,
+        grid: Grid | None = None,
+    ) -> None:
+        self._inner = require_covariance(correlation, "correlation")
+        mean = correlation.mean if mean is None else mean
+        super().__init__(correlation.size, mean=mean, grid=grid or correlation.grid)
+        variance = self._packed(variance)
+        if self.grid is not None and np.shape(variance) == self.grid.shape:
+            variance = self.grid.pack(variance)
+        values = finite_array(variance, "variance")
+        if values.shape not in ((), (self.size,)) or np.any(values <= 0):
+            raise InputError(f"variance must be one positive number or {self.size} of them")
+        own = correlation.diagonal()
+        if count := np.count_nonzero(own <= 0):
+            raise InputError(f"{count} variables have no variance, and so no correlations")
+        self._variance = np.broadcast_to(values, self.size).copy()
+        self._scale = np.sqrt(self._variance / own)
+
+    @property
+    def control_size(self) -> int:
+        return self._inner.control_size
+
+    def diagonal(self) -> Floats:
+        return self._variance.copy()
+
+    def logdet(self) -> float:
+        return self._inner.logdet() + 2 * float(np.log(self._scale).sum())
+
+    def _matvec(self, vectors: Floats) -> Floats:
+        return self._scale * self._inner._matvec(vectors * self._scale)
+
+    def _solve(self, vectors: Floats) -> Floats:
+        return self._inner._solve(vectors / self._scale) / self._scale
+
+    def _sqrt(self, control: Floats) -> Floats:
+        return self._scale * self._inner._sqrt(control)
+
+    def _sqrt_adjoint(self, vectors: Floats) -> Floats:
+        return self._inner._sqrt_adjoint(vectors * self._scale)
+
+    def _state(self) -> dict[str, Any]:
+        return {"correlation": self._inner, "variance": (("variable",), self._variance)}
+
+    @classmethod
+    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+        return cls(state["correlation"], state["variance"])
+
+
+def require_covariance(part: Any, name: str) -> Covariance:
+    """Return one part of a composite model."""
+    if not isinstance(part, Covariance):
+        raise InputError(
+            f"{name} must be a Covariance, not a {type(part).__name__}; wrap a matrix in "
+            "DenseCovariance or variances in DiagonalCovariance"
+        )
+    return part
