@@ -61,7 +61,8 @@ class _ColumnReader:
         self.roles = Roles(table.name, list(table.cells.columns), spelling.choices, table.declared)
         self.used: set[str] = set()
         position = filter(None, map(self.roles.get, ("lat", "lon")))
-        self.decimal = spelling.decimal or numbers.decimal_mark(table, position)
+        given = spelling.decimal and numbers.Decimal(spelling.decimal, by_user=True)
+        self.decimal = given or numbers.Decimal.of(table, position)
 
     def read(self, role: str) -> np.ndarray | None:
         """A canonical column, or None if the table lacks it or the user set it aside."""

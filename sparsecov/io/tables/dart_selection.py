@@ -35,7 +35,8 @@ def narrow(frame: pd.DataFrame, kind: str, qc: Sequence[int] | None) -> pd.DataF
             "in which * stands for any text"
         )
     frame = _accepted(frame, qc)
-    if "level" in frame and len(verticals := frame["vertical"].dropna().unique()) > 1:
+    verticals = frame["vertical"].dropna().unique()
+    if len(verticals) > 1 and "level" in frame and frame["level"].notna().any():
         raise InputError(
             f"the levels are in several coordinates ({listed(verticals)}); choose one, as in "
             f"--where vertical={quoted(verticals[0])}"

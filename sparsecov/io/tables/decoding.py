@@ -1,6 +1,7 @@
 """From a text file's bytes to its characters."""
 
 import codecs
+import re
 
 from sparsecov.errors import InputError, warn
 
@@ -21,7 +22,8 @@ _FOREIGN = {
     b"%PDF": "a PDF file",
 }
 # Windows-1252 leaves five bytes undefined; they stay distinct here, as station names must.
-_WESTERN = {byte: bytes([byte]).decode("cp1252", "ignore") or byte for byte in range(128, 160)}
+# The keys are what "surrogateescape" makes of bytes that are not UTF-8.
+_WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 256)}
 
 
 def decode(data: bytes, name: str, encoding: str | None) -> str:
@@ -41,17 +43,22 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
                 f"{name}, line {line}: the text is not {encoding}; the file is damaged, or "
                 "--encoding must name another encoding"
             ) from None
-        text = data.decode("latin-1").translate(_WESTERN)
-        if "\0" not in text:
+        text = data.decode("utf-8", "surrogateescape").translate(_WESTERN)
+        if not _is_binary(text):
             warn(
                 f"{name}, line {line}: the text is not UTF-8 and was read as Windows-1252; "
                 "if names come out wrong, give the code page with --encoding"
             )
-    if "\0" in text:
+    if _is_binary(text):
         raise InputError(
             f"{name} holds binary data; a table must be text, NetCDF or an ASCII DART obs_seq"
         )
-    return _plain_lines(text).replace("\ufeff", "").rstrip("\x1a")
+    return _plain_lines(text).replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+
+
+def _is_binary(text: str) -> bool:
+    """Fixed-width exports pad text with NUL, but binary data has other control bytes too."""
+    return "\0" in text and re.search("[\x01-\x08\x0e-\x19]", text) is not None
 
 
 def _plain_lines(text: str) -> str:

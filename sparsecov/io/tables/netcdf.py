@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from sparsecov.errors import InputError
+from sparsecov.io.signature import file_type, require_whole_netcdf3
 from sparsecov.io.tables.columns import Choices, Roles
-from sparsecov.io.tables.raw import RawTable, listed
+from sparsecov.io.tables.raw import RawTable, listed, quoted
 from sparsecov.linalg.memory import require_memory
 
 _BYTES_PER_CELL = 40
@@ -21,6 +22,9 @@ def read_netcdf(path: Path, kind: str, choices: Choices) -> RawTable:
     """Read a file; a variable in a group is named GROUP/VARIABLE."""
     groups: dict[str, xr.Dataset] = {}
     try:
+        if file_type(path) == "netcdf3":
+            with netCDF4.Dataset(path.resolve()) as classic:
+                require_whole_netcdf3(classic, path)
         groups = xr.open_groups(
             path.resolve(), engine="netcdf4", decode_times=False, decode_timedelta=False
         )
@@ -59,7 +63,7 @@ def flatten(
     present = np.flatnonzero(pd.notna(_decoded(named[leading])))
     shape = tuple(sizes.values())
     index = dict(zip(sizes, np.unravel_index(present, shape), strict=True)) if shape else {}
-    _follow_ragged(named, index)
+    _follow_ragged(named, index, source)
     cells = {
         name: np.broadcast_to(
             _decoded(variable)[tuple(index[dim] for dim in variable.dims)], present.shape
@@ -121,6 +125,7 @@ def _only_quantity(variables: Mapping[str, xr.Variable], roles: Roles, source: s
 def _follow_ragged(
     variables: Mapping[str, xr.Variable],
     index: dict[Hashable, np.ndarray],
+    source: str,
 ) -> None:
     """Add each row's place along the dimensions of its profile and station."""
     lengths = {dim: n for variable in variables.values() for dim, n in variable.sizes.items()}
@@ -130,12 +135,18 @@ def _follow_ragged(
             if inner in index and variable.ndim == 1:
                 counts = np.nan_to_num(variable.values).astype(np.int64)
                 if counts.min() < 0 or counts.sum() != lengths[inner]:
-                    raise ValueError(f"the counts in {name} do not add up to {lengths[inner]}")
+                    raise InputError(
+                        f"{source}: the counts in {quoted(name)} do not add up to the "
+                        f"{lengths[inner]} rows; write the file again"
+                    )
                 index[variable.dims[0]] = np.repeat(np.arange(len(counts)), counts)[index[inner]]
             elif outer in lengths and variable.ndim == 1 and variable.dims[0] in index:
                 owner = variable.values[index[variable.dims[0]]]
                 if not np.all((owner >= 0) & (owner < lengths[outer])):
-                    raise ValueError(f"{name} points outside the dimension {outer}")
+                    raise InputError(
+                        f"{source}: {quoted(name)} points outside the dimension {quoted(outer)}; "
+                        "write the file again"
+                    )
                 index[outer] = owner.astype(np.int64)
 
 
@@ -151,7 +162,7 @@ def _decoded(variable: xr.Variable) -> np.ndarray:
         except (ValueError, OverflowError):
             return values  # a model's calendar: the numbers still tell the times apart
     if values.size and hasattr(first := values.flat[0], "calendar"):
-        return netCDF4.date2num(values, "days since 0001-01-01", first.calendar)
+        return np.asarray(netCDF4.date2num(values, "days since 0001-01-01", first.calendar), float)
     return values
 
 

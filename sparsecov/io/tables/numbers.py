@@ -14,10 +14,10 @@ from sparsecov.io.tables.raw import EMPTY_MARKS, RawTable, distinct_text
 _FILL_VALUES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888888, -999999)
 _HUGE = 1e19  # NetCDF's and models' fill values start at 1e20
 # These are data in some tables and marks in others.
-_SUSPECTS = (-99, -99.9, -99.99, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
-_SUSPECTS += (-32768, -32767, 32767, -8888, -888)  # type: ignore[assignment]
+_SUSPECTS = [-99, -99.9, -99.99, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999]
+_SUSPECTS += [-32768, -32767, 32767, -8888, -888]
 
-_SPELLING = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e", "E": "e"})
+_SPELLING = str.maketrans("−–－＋．，DdE", "---+.,eee")
 _SPACED_GROUPS = re.compile(r"(?<=\d)[ \xa0\u202f\u2009'’](?=\d{3}(?!\d))")
 _PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
@@ -54,14 +54,23 @@ class Missing:
         return np.where(marked, np.nan, values)
 
 
-def read_numbers(table: RawTable, column: str, missing: Missing, decimal: str | None) -> Floats:
-    """Return a column as numbers, with NaN where it is empty.
+@dataclass(frozen=True)
+class Decimal:
+    """A file's decimal mark, if its positions show it or the user has given it."""
 
-    `decimal` is the file's decimal mark if it is known. It settles cells such as 1,234
-    that neither speak for themselves nor have neighbors that do.
-    """
-    cells = table.cells[column]
-    values = _at_once(cells, decimal)
+    mark: str | None = None
+    by_user: bool = False
+
+    @classmethod
+    def of(cls, table: RawTable, positions: Iterable[str]) -> "Decimal":
+        """Latitudes and longitudes never have thousands."""
+        text = "".join(str(cell) for name in positions for cell in table.cells[name].iloc[:1000])
+        return cls("," if "," in text else "." if "." in text else None)
+
+
+def read_numbers(table: RawTable, column: str, missing: Missing, decimal: Decimal) -> Floats:
+    """Return a column as numbers, with NaN where it is empty."""
+    values = _at_once(table.cells[column], decimal.mark)
     if values is None:
         values = _one_by_one(table, column, missing, decimal)
     values = missing.blank(values)
@@ -81,12 +90,6 @@ def read_degrees(table: RawTable, column: str, missing: Missing, hemispheres: st
             raise table.refusal(column, wrong[codes], f"is not an angle in degrees; {_REMEDY}")
         values = np.where(marked, np.nan, values)[codes]
     return missing.blank(values)
-
-
-def decimal_mark(table: RawTable, columns: Iterable[str]) -> str | None:
-    """The decimal mark of latitudes and longitudes, which never have thousands."""
-    text = "".join(str(cell) for name in columns for cell in table.cells[name].iloc[:1000])
-    return "," if "," in text else "." if "." in text else None
 
 
 def refuse_suspects(table: RawTable, column: str, values: Floats) -> None:
@@ -129,7 +132,7 @@ def _at_once(cells: pd.Series, decimal: str | None) -> Floats | None:
     return values if len(values) == len(cells) else None
 
 
-def _one_by_one(table: RawTable, column: str, missing: Missing, decimal: str | None) -> Floats:
+def _one_by_one(table: RawTable, column: str, missing: Missing, decimal: Decimal) -> Floats:
     codes, texts = distinct_text(table.cells[column])
     values, marks = np.full(len(texts), np.nan), set()
     doubtful = np.zeros(len(texts), dtype=bool)
@@ -143,16 +146,17 @@ def _one_by_one(table: RawTable, column: str, missing: Missing, decimal: str | N
             raise table.refusal(column, codes == index, f"is not a number; {_REMEDY}")
         elif mark:
             marks.add(mark)
-    if not marks and decimal:
-        marks = {decimal}
-    for index in np.flatnonzero(doubtful):
-        if len(marks) != 1 and (marks or "," in texts[index]):
+    marks = marks or {decimal.mark or "."}
+    for index in np.flatnonzero(doubtful).tolist():
+        # 1,234 has decimals if its neighbors agree, and thousands only on the user's word.
+        own = texts[index][-4].translate(_SPELLING)
+        if not decimal.by_user and marks != {own}:
             raise table.refusal(
                 column,
                 codes == index,
                 "may have decimals or thousands; give the decimal mark with --decimal",
             )
-        values[index] = _number(texts[index], next(iter(marks), "."))[0]
+        values[index] = _number(texts[index], decimal.mark if decimal.by_user else own)[0]
     return values[codes]
 
 

@@ -1,5 +1,6 @@
 """A table as its file has it, before any column is given a meaning."""
 
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -76,6 +77,7 @@ def _as_text(value: Any) -> str:
         value = value.decode("utf-8", "backslashreplace")
     if isinstance(value, str):
         text = value.strip().strip("\0\u200b")
+        text = text if text.isascii() else unicodedata.normalize("NFC", text)
         # Spreadsheets are made to keep leading zeros by ="007".
         return text[2:-1] if text.startswith('="') and text.endswith('"') else text
     if pd.isna(value) is True:

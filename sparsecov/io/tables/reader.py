@@ -180,9 +180,8 @@ def _text_bytes(path: Path) -> bytes | None:
                 data += block
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', '') or error}") from None
-    require_memory(_MEMORY_PER_BYTE * len(data), str(path), remedy)
     if len(data) > limit:
-        raise InputError(f"{path} is too large to read as text; {remedy}")
+        raise InputError(f"{path} holds more text than fits in memory; {remedy}")
     return bytes(data)
 
 

@@ -120,7 +120,8 @@ def _within(column: pd.Series, low: Any, high: Any) -> np.ndarray:
     ends = np.array([-np.inf if low is None else low, np.inf if high is None else high], float)
     # A file's single precision must not push 0.1 out of a range that ends there.
     slack = np.where(ends == np.round(ends), 0, 1e-7 * np.abs(ends))
-    if column.name == "lon" and abs(ends[1] - ends[0]) < 360:
-        return (values - ends[0] + slack[0]) % 360 <= (ends[1] - ends[0]) % 360 + slack.sum()
+    if column.name == "lon" and np.isfinite(ends).all():
+        span = 360 if abs(ends[1] - ends[0]) >= 360 else (ends[1] - ends[0]) % 360
+        return (values - ends[0] + slack[0]) % 360 <= span + slack.sum()
     order = np.argsort(ends)
     return (values >= (ends - slack)[order[0]]) & (values <= (ends + slack)[order[1]])

@@ -4,19 +4,21 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sparsecov.errors import InputError
+from sparsecov.errors import InputError, warn
 from sparsecov.io.tables.columns import Choices, count_roles, simplified
 from sparsecov.io.tables.raw import EMPTY_MARKS, RawTable, quoted
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _HEADER_LINES = 1000
 _NUMBER = re.compile(r"\s*[-+−]?[.,]?\d[\d.,]*([eEdD][-+]?\d+)?\s*°?\s*[NSEW]?\s*")
-_NOTHING = re.compile(r'[\s,;|"]*|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*')
+_NOTHING = re.compile(r'[\s,;|"]*|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*|```\w*')
 _CLOCK = re.compile(r"\d\d?:\d\d\S*|[AP]M|UTC", re.IGNORECASE)
+_SUMMARY = re.compile(r"\s*((grand )?totals?|average):?\s*", re.IGNORECASE)
 _DEGREES = re.compile(r"\s*[(\[]?(deg|°|rad)", re.IGNORECASE)
 
 
@@ -31,12 +33,14 @@ def split_text(text: str, name: str, choices: Choices) -> RawTable:
     for number, row in _rows(lines, start + 1, separator, name):
         first = row[0].strip() if row else ""
         # Most rows pass this one test; only the rest are looked at closely.
-        if len(row) != len(header) or first[:1] in "#-=_" or first == header[0]:
+        if len(row) != len(header) or first[:1] in "#-=_`" or first == header[0]:
             if _is_not_data(lines[number - 1], row, header, separator):
                 continue
             row = _fitted(row, header, width, separator, f"{name}, line {number}")
         rows.append(row)
         numbers.append(number)
+    if rows and _SUMMARY.fullmatch(rows[-1][0]):
+        warn(f"{name}, line {numbers.pop()}: left out the row {quoted(rows.pop()[0])}")
     units = {}
     if rows and _is_unit_row(rows[0]):
         units = dict(zip(header, rows.pop(0), strict=True))
@@ -51,24 +55,17 @@ def _find_header(lines: list[str], name: str, choices: Choices) -> tuple[int, st
     filled = [index for index, line in enumerate(lines) if not _NOTHING.fullmatch(line)]
     if not filled:
         raise InputError(f"{name} is empty; a table needs a header and rows")
-    best, best_rank = (filled[0], ","), (0, False, 0)
+    best, best_rank = (filled[0], ","), _Rank()
     for position, index in enumerate(filled):
         below = (lines[later] for later in filled[position + 1 :])
-        below_lines = list(islice((line for line in below if not _is_comment(line)), 2))
+        following = list(islice((line for line in below if not _is_comment(line)), 2))
         for separator in _SEPARATORS:
-            cells = _header_cells(lines[index], separator)
-            if _count_numbers(cells) >= 2 or (separator == "\t" and _is_aligned(cells)):
-                continue
-            rows = [_cells(line, separator) for line in below_lines]
-            rows = [row for row in rows if not _is_unit_row(row)]
-            has_data = bool(rows) and _count_numbers(rows[0]) >= 2
-            roles = count_roles(cells, choices)
-            rank = (roles if roles >= 2 else 0, has_data, len(cells) if has_data else 0)
-            if rank[:2] > best_rank[:2] or (not rank[0] and rank > best_rank):
+            rank = _rank(lines[index], following, separator, choices)
+            if rank > best_rank:
                 best, best_rank = (index, separator), rank
-        if best[0] == index and best_rank[0] and best_rank[1]:
+        if all(best_rank):
             break
-    if best_rank == (0, False, 0):
+    if not any(best_rank):
         raise InputError(
             f"{name} has no header that names its columns; its first line is "
             f"{quoted(lines[filled[0]])}. Begin the table with a line such as time,lat,lon,value"
@@ -76,7 +73,25 @@ def _find_header(lines: list[str], name: str, choices: Choices) -> tuple[int, st
     return best
 
 
-def _reader(lines: Iterable[str], separator: str, *, strict: bool) -> "csv._reader._reader":
+class _Rank(NamedTuple):
+    """How much a line looks like the header. A title may mention lat and lon too."""
+
+    roles: int = 0
+    has_numbers_below: bool = False
+    has_their_width: bool = False
+
+
+def _rank(line: str, following: list[str], separator: str, choices: Choices) -> _Rank:
+    cells = _header_cells(line, separator)
+    if _count_numbers(cells) >= 2 or (separator == "\t" and _is_aligned(cells)):
+        return _Rank()
+    rows = (_cells(below, separator) for below in following)
+    row = next((row for row in rows if not _is_unit_row(row)), [])
+    roles, numbers = count_roles(cells, choices), _count_numbers(row) >= 2
+    return _Rank(roles if roles >= 2 else 0, numbers, numbers and len(row) == len(cells))
+
+
+def _reader(lines: Iterable[str], separator: str, *, strict: bool) -> Any:
     if separator == " ":
         lines = (line.replace("\t", " ").replace("\xa0", " ").strip() for line in lines)
     ended = (line + "\n" for line in lines)

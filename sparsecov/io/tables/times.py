@@ -10,7 +10,7 @@ import pandas as pd
 
 from sparsecov.errors import InputError
 from sparsecov.io.tables.columns import DATE_PARTS
-from sparsecov.io.tables.numbers import Missing, read_numbers
+from sparsecov.io.tables.numbers import Decimal, Missing, read_numbers
 from sparsecov.io.tables.raw import RawTable, distinct_text, map_text, quoted
 
 TIME = np.dtype("datetime64[us]")
@@ -46,11 +46,7 @@ def read_times(
     if date_format is not None:
         readings = {date_format: [_formatted(text, date_format) for text in texts]}
     elif _counts_steps(texts):
-        return (
-            read_numbers(table, column, missing, ",")
-            if "," in "".join(texts)
-            else (read_numbers(table, column, missing, "."))
-        )
+        return read_numbers(table, column, missing, Decimal.of(table, [column]))
     else:
         options = [_readings(text) for text in texts]
         readings = {order: [option.get(order) for option in options] for order in _ORDERS}
@@ -109,7 +105,7 @@ def assemble_times(table: RawTable, parts: dict[str, str], missing: Missing) -> 
     """Return the times of separate columns for the year, the month and perhaps more."""
     numbers = pd.DataFrame({"day": np.ones(len(table.cells))})
     for part, column in parts.items():
-        numbers[part] = read_numbers(table, column, missing, ".")
+        numbers[part] = read_numbers(table, column, missing, Decimal())
     known = numbers.notna().all(axis=1).to_numpy()
     for part, limit in zip(DATE_PARTS, (9999, 12, 31, 24, 59, 60), strict=True):
         least = {"year": 1000, "month": 1, "day": 1}.get(part, 0)

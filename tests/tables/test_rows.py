@@ -1,0 +1,90 @@
+import click
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from sparsecov import InputError
+from sparsecov.cli.table_options import table_options
+from sparsecov.io.tables import read_table
+
+FRAME = pd.DataFrame(
+    {
+        "time": pd.to_datetime(["2004-01-01 06:00", "2004-01-31 18:00", "2004-02-01 00:00"]),
+        "lat": [1.0, 2.0, 3.0],
+        "lon": [355.0, 5.0, 180.0],
+        "value": [0.0, 1.0, 2.0],
+        "level": [850, 500, 250],
+        "type": ["SHIP", "BUOY_DRIFTING", "BUOY_MOORED"],
+    }
+)
+
+
+@pytest.mark.parametrize(
+    ("where", "kept"),
+    [
+        ({"level": 500}, [1]),
+        ({"level": [850, 250]}, [0, 2]),
+        ({"Level": "850,250"}, [0, 2]),
+        ({"level": (850, 500)}, [0, 1]),
+        ({"level": ":500"}, [1, 2]),
+        ({"lon": "-10:10"}, [0, 1]),
+        ({"lon": "350:10"}, [0, 1]),
+        ({"lon": "-180:180"}, [0, 1, 2]),
+        ({"time": "2004-01"}, [0, 1]),
+        ({"time": "2004-01-02:2004-01-31"}, [1]),
+        ({"time": "2004-01-31T18:00:2004-02-01T00:00"}, [1, 2]),
+        ({"time": "2004-01-31T18:00"}, [1]),
+        ({"time": (pd.Timestamp("2004-01-31"), None)}, [1, 2]),
+        ({"type": "buoy*", "lat": "3:"}, [2]),
+    ],
+)
+def test_conditions(where, kept):
+    assert list(read_table(FRAME, where=where).value) == kept
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"where": {"level": 700}}, "runs from 250.0 to 850.0"),
+        ({"where": {"level": "high"}}, "LOW:HIGH"),
+        ({"where": {"time": "01/02/2004"}}, "write times as"),
+        ({"where": {"depth": 1}}, "no column 'depth'"),
+        ({"obs_type": "SONDE"}, "holds 'SHIP'"),
+        ({"qc": [0]}, "for DART"),
+        ({"required": ["station"]}, "--column station=NAME"),
+        ({"kind": "other"}, "kind must be"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(InputError, match=message):
+        read_table(FRAME, **options)
+
+
+def test_a_frame_is_unchanged_and_reading_twice_changes_nothing():
+    given = FRAME.set_index("time")
+    once = read_table(given)
+    pd.testing.assert_frame_equal(given, FRAME.set_index("time"))
+    pd.testing.assert_frame_equal(once, FRAME, check_dtype=False)
+    pd.testing.assert_frame_equal(read_table(once), once)
+
+
+def test_several_tables_are_joined_if_they_are_alike(tmp_path):
+    FRAME[:1].to_csv(tmp_path / "a.csv")
+    pd.testing.assert_frame_equal(read_table([tmp_path / "a.csv", FRAME[1:]]), read_table(FRAME))
+    with pytest.raises(InputError, match="a.csv and the DataFrame differ.*time"):
+        read_table([tmp_path / "a.csv", FRAME.assign(time=1)])
+
+
+def test_the_options_reach_the_reader():
+    @click.command()
+    @table_options
+    def command(table):
+        click.echo(table.read(FRAME, kind="residuals").to_csv(index=False))
+
+    words = "--where level=400:900 --column level= --obs-type buoy* --time-window 1D"
+    assert CliRunner().invoke(command, words).output.split() == [
+        "time,lat,lon,value,type",
+        "2004-02-01,2.0,5.0,1.0,BUOY_DRIFTING",
+    ]
+    for wrong in "--column lat", "--qc good", "--where a=1 --where a=2":
+        assert CliRunner().invoke(command, wrong).exit_code == 2
