@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -39,7 +40,7 @@ class Layout:
         """The map's height over its width."""
         if self.geographic:
             narrowing = max(math.cos(math.radians((self.y[0] + self.y[-1]) / 2)), 0.3)
-            ratio = np.ptp(self.y) / np.ptp(self.x) / narrowing
+            ratio = float(np.ptp(self.y) / np.ptp(self.x)) / narrowing
         else:
             ratio = len(self.y) / len(self.x)
         return float(np.clip(ratio, *_SHAPES))
@@ -47,8 +48,12 @@ class Layout:
     def wrapped(self, x: ArrayLike) -> Floats:
         """Longitudes in the map's own convention."""
         x = np.asarray(x, dtype=np.float64)
-        west = (self.x[0] + self.x[-1]) / 2 - 180
-        return (x - west) % 360 + west if self.geographic else x
+        return nearest_turn(x, (self.x[0] + self.x[-1]) / 2) if self.geographic else x
+
+
+def nearest_turn(lon: Any, middle: Any) -> Any:
+    """The same longitudes, within 180 degrees of `middle`."""
+    return (lon - middle + 180) % 360 + middle - 180
 
 
 def layout_of(grid: Grid) -> Layout:
@@ -119,8 +124,8 @@ def _resampled(grid: Grid) -> Layout:
             # A cell on the rim ends half a step beyond its center.
             rim = index[axis] == edge
             along = index[1 - axis][rim]
-            center = points.take(edge, axis)[along]
-            step = center - points.take(inner, axis)[along]
+            center = np.moveaxis(points, axis, 0)[edge, along]
+            step = center - np.moveaxis(points, axis, 0)[inner, along]
             outside[rim] |= ((pixels[rim] - center - 0.55 * step) * step).sum(axis=1) > 0
     return Layout(x, y, np.where(outside, OUTSIDE, cell), geographic=True)
 
@@ -135,8 +140,8 @@ def _spacing(points: Floats) -> Floats:
 
 def longitude_span(lon: Floats, margin: float) -> tuple[float, float]:
     """The narrowest range that holds every longitude, with a margin in degrees."""
-    ordered = np.sort(lon % 360)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
+    ordered = lon[np.argsort(lon % 360)]
+    gaps = np.diff(ordered % 360, append=ordered[0] % 360 + 360)
     if gaps.max() <= 3 * margin:
         return (-180.0, 180.0) if lon.min() < 0 else (0.0, 360.0)
     west = ordered[(gaps.argmax() + 1) % len(ordered)]

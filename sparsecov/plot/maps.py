@@ -16,7 +16,7 @@ from sparsecov._arrays import Floats
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.plot.figures import axes_or_new, new_figure, plain, with_units
-from sparsecov.plot.layout import OUTSIDE, layout_of
+from sparsecov.plot.layout import OUTSIDE, Layout, layout_of, longitude_span
 
 LAND = "#b9b9b9"
 _COLORS = {"positive": "viridis", "field": "cividis", "signed": "RdBu_r", "correlation": "RdBu_r"}
@@ -59,6 +59,22 @@ def draw_map(
     if title:
         set_title(ax, title)
     return ax
+
+
+def draw_points(
+    ax: Axes, lat: Floats, lon: Floats, values: Floats, *, scale: str, label: str, **dots: Any
+) -> None:
+    """Draw values at scattered places as colored dots."""
+    margin = max(0.04 * float(np.ptp(lat)), 0.01)
+    west, east = longitude_span(lon, margin)
+    edges = np.clip([lat.min() - margin, lat.max() + margin], -90, 90)
+    frame = Layout(np.array([west, east]), edges, np.full((1, 1), OUTSIDE), geographic=True)
+    size = np.clip(20_000 / len(values), 2, 40)
+    style = {"s": size, "linewidths": 0, **color_style(values, scale, dots)}
+    image = ax.scatter(frame.wrapped(lon), lat, c=values, **style)
+    ax.set(xlim=frame.x, ylim=frame.y, box_aspect=frame.shape, facecolor="0.85")
+    label_degrees(ax)
+    add_color_bar(ax, image, values, label)
 
 
 def mark_points(
@@ -109,9 +125,9 @@ def color_style(values: Floats, scale: str, given: dict[str, Any]) -> dict[str, 
 
 def add_color_bar(ax: Axes, image: ScalarMappable, values: Floats, label: str | None) -> None:
     """A bar as tall as the map, pointed at each end that some values pass."""
-    slack = 1e-9 * abs(image.norm.vmax or 0)
-    below = bool(np.any(values < (image.norm.vmin or 0) - slack))
-    above = bool(np.any(values > (image.norm.vmax or 0) + slack))
+    low, high = np.array(image.get_clim(), dtype=np.float64)
+    slack = 1e-6 * (high - low)
+    below, above = bool(np.any(values < low - slack)), bool(np.any(values > high + slack))
     shape = ax.get_box_aspect() or 0.75
     width = float(np.clip(0.05 * shape, 0.013, 0.08))
     bar = ax.figure.colorbar(
@@ -122,7 +138,7 @@ def add_color_bar(ax: Axes, image: ScalarMappable, values: Floats, label: str | 
     bar.set_label(plain(label or ""), fontsize="small")
     bar.ax.tick_params(labelsize="small")
     if isinstance(image.norm, LogNorm):
-        few_decades = shape > 0.2 and image.norm.vmax < 1000 * image.norm.vmin  # type: ignore[operator]
+        few_decades = shape > 0.2 and high < 1000 * low
         bar.locator = LogLocator(subs=(1, 3) if few_decades else (1,), numticks=8)
         bar.formatter = FuncFormatter(lambda value, _: f"{value:g}")
         bar.ax.yaxis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,120 @@
+"""Maps of a covariance: its variance, its correlation with a point, and its length scales."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sparsecov._arrays import Floats
+from sparsecov.covariance.base import Covariance
+from sparsecov.errors import InputError
+from sparsecov.geometry.grid import Grid
+from sparsecov.plot.figures import axes_or_new, grid_units, with_units
+from sparsecov.plot.layout import nearest_turn
+from sparsecov.plot.lengths import LengthScales, length_scales
+from sparsecov.plot.maps import draw_map, draw_points, set_title
+from sparsecov.plot.points import Places
+
+
+def plot_variance(model: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Map the variance of a Covariance, or of a fit's or scan's.
+
+    `style` may hold matplotlib's `cmap`, `vmin`, `vmax` or `norm`.
+    """
+    covariance = covariance_of(model)
+    label = with_units("variance", grid_units(covariance.grid), power=2)
+    return _draw(
+        Places(covariance), covariance.diagonal(), ax, "positive", "Variance", label, style
+    )
+
+
+def plot_correlation(
+    model: Any, point: Any = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Map the correlation of every variable with one.
+
+    `point` is (lat, lon), or (y, x) on a grid without those, or a variable's number. By default
+    it lies in open water. `style` may hold matplotlib's `cmap`, `vmin`, `vmax` or `norm`.
+    """
+    covariance = covariance_of(model)
+    places = Places(covariance)
+    variable = places.find(point)
+    column = covariance.matvec(np.arange(covariance.size) == variable)
+    variance = covariance.diagonal()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        correlation = column / np.sqrt(variance * variance[variable])
+    title = f"Correlation with {places.describe(variable)}"
+    ax = _draw(places, correlation, ax, "correlation", title, "correlation", style)
+    if places.yx is not None:
+        y, x = (values[variable] for values in places.yx)
+        if places.geographic:
+            x = nearest_turn(x, np.mean(ax.get_xlim()))
+        ax.plot(x, y, "+", color="white", markersize=6, scalex=False, scaley=False)
+    return ax
+
+
+def plot_length_scale(
+    model: Any, *, direction: str = "mean", ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Map the local length scale d / sqrt(-2 ln ρ) of neighbors a distance d apart.
+
+    `direction` is "x" (east-west on most grids), "y", or "mean" for their geometric mean.
+    `style` may hold matplotlib's `cmap`, `vmin`, `vmax` or `norm`.
+    """
+    covariance = covariance_of(model)
+    if direction not in ("x", "y", "mean"):
+        raise InputError(f"direction must be 'x', 'y' or 'mean', not {direction!r}")
+    if covariance.grid is None:
+        raise InputError("length scales need a grid, and the model has none; plot its correlation")
+    scales = length_scales(covariance, covariance.grid)
+    return draw_lengths(covariance.grid, scales, direction, ax, style)
+
+
+def draw_lengths(
+    grid: Grid, scales: LengthScales, direction: str, ax: Axes | None, style: dict[str, Any]
+) -> Axes:
+    """Map length scales that are already computed."""
+    title = "Length scale"
+    if direction != "mean":
+        compass = scales.units == "km" and len(grid.coords[str(grid.lat_name)].dims) == 1
+        dim = grid.dims[grid.x_axis if direction == "x" else 1 - grid.x_axis]
+        bearing = "east–west" if direction == "x" else "north–south"
+        title += f", {bearing}" if compass else f" along {dim}"
+    if scales.n_samples:
+        title += f" (from {scales.n_samples} samples)"
+    label = with_units("length", scales.units)
+    style = {"cmap": "magma", **style}
+    return draw_map(grid, getattr(scales, direction), ax=ax, title=title, label=label, **style)
+
+
+def covariance_of(model: Any) -> Covariance:
+    """`model` itself, or the covariance of a fit or a scan."""
+    covariance = getattr(model, "covariance", model)
+    if not isinstance(covariance, Covariance):
+        raise InputError(
+            f"expected a Covariance, or a result that has one, not a {type(model).__name__}; "
+            "open a model file with sparsecov.load"
+        )
+    return covariance
+
+
+def _draw(
+    places: Places,
+    values: Floats,
+    ax: Axes | None,
+    scale: str,
+    title: str,
+    label: str,
+    style: dict[str, Any],
+) -> Axes:
+    """A map if there is a grid, dots if there are points, and otherwise a curve."""
+    ax = axes_or_new(ax)
+    if places.grid is not None:
+        draw_map(places.grid, values, ax=ax, scale=scale, label=label, **style)
+    elif places.yx is not None:
+        draw_points(ax, *places.yx, values, scale=scale, label=label, **style)
+    else:
+        ax.plot(values, marker="." if len(values) <= 100 else "")
+        ax.set(xlabel="variable", ylabel=label, ylim=(style.get("vmin"), style.get("vmax")))
+    set_title(ax, title)
+    return ax

@@ -1,0 +1,89 @@
+"""Finding the variable that a user points at."""
+
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from sparsecov._arrays import Floats, finite_array, whole_number
+from sparsecov.covariance.base import Covariance
+from sparsecov.covariance.isotropic import IsotropicCovariance
+from sparsecov.errors import InputError, warn
+from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.sphere import cartesian_km
+from sparsecov.plot.layout import axis_values, layout_of
+from sparsecov.plot.maps import latitude_text, longitude_text
+
+
+class Places:
+    """The y and x of each variable of a model, if it has any; degrees where `geographic`."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        self.grid, self.size = covariance.grid, covariance.size
+        self.yx: tuple[Floats, Floats] | None = None
+        self.geographic = False
+        if self.grid is not None:
+            self.geographic = layout_of(self.grid).geographic
+            self.yx = _on_grid(self.grid, self.geographic)
+        elif isinstance(covariance, IsotropicCovariance):
+            self.geographic, self.yx = True, (covariance.lat, covariance.lon)
+
+    def find(self, point: Any) -> int:
+        """The variable with this number, or nearest this (y, x), or else a central one."""
+        if point is None:
+            return self._central()
+        if np.ndim(point) == 0:
+            if (number := whole_number(point, "point")) >= self.size:
+                raise InputError(f"the variables run from 0 to {self.size - 1}, not to {number}")
+            return number
+        pair = finite_array(point, "point", ndim=1)
+        if self.yx is None:
+            raise InputError("the model has no grid; give the point as a variable's number")
+        if len(pair) != 2 or (self.geographic and abs(pair[0]) > 90):
+            raise InputError(f"give the point as latitude and then longitude, not {point}")
+        positions, wanted = self._positions(*self.yx), self._positions(*pair)
+        distances = np.linalg.norm(positions - wanted, axis=1)
+        nearest = int(np.nanargmin(distances))
+        steps = np.linalg.norm(positions - positions[nearest], axis=1)
+        if distances[nearest] > np.sort(steps)[:9].max() / 2:
+            warn(
+                f"the model has no variable at {self._text(*pair)}; the nearest, at "
+                f"{self.describe(nearest)}, is used"
+            )
+        return nearest
+
+    def describe(self, variable: int) -> str:
+        """Such as "2°N 140°W"."""
+        if self.yx is None:
+            return f"variable {variable}"
+        return self._text(self.yx[0][variable], self.yx[1][variable])
+
+    def _text(self, y: float, x: float) -> str:
+        if self.geographic:
+            return f"{latitude_text(round(y, 1))} {longitude_text(round(x, 1))}"
+        return f"({y:g}, {x:g})"
+
+    def _positions(self, y: Any, x: Any) -> Floats:
+        return cartesian_km(y, x) if self.geographic else np.stack([y, x], axis=-1)
+
+    def _central(self) -> int:
+        """Far from land and from the edges, and among such cells nearest the middle."""
+        if self.grid is not None:
+            room = distance_transform_edt(np.pad(self.grid.mask, 1))[1:-1, 1:-1]
+            room = room.flat[self.grid.cell]
+            index = np.column_stack(np.unravel_index(self.grid.cell, self.grid.shape))
+            off_center = np.linalg.norm(index - (np.array(self.grid.shape) - 1) / 2, axis=1)
+            return int(np.argmin(np.where(room >= room.max() - 0.5, off_center, np.inf)))
+        if self.yx is None:
+            return self.size // 2
+        positions = self._positions(*self.yx)
+        return int(np.argmin(np.linalg.norm(positions - positions.mean(axis=0), axis=1)))
+
+
+def _on_grid(grid: Grid, geographic: bool) -> tuple[Floats, Floats]:
+    if geographic:
+        lat, lon = grid.lat_lon()
+        return lat.flat[grid.cell], lon.flat[grid.cell]
+    index = np.unravel_index(grid.cell, grid.shape)
+    y, x = (axis_values(grid, axis)[index[axis]] for axis in (1 - grid.x_axis, grid.x_axis))
+    return y, x
