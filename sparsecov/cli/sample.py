@@ -36,13 +36,15 @@ def command(
     """
     import numpy as np
 
-    from sparsecov.io.atomic import check_output
+    from sparsecov.io.atomic import check_output, require_space
     from sparsecov.io.gridded import gridded_file
     from sparsecov.io.model import load
 
     check_output(output, [model])
     covariance = load(model)
     grid = covariance.grid
+    n_cells = covariance.size if grid is None else grid.shape[0] * grid.shape[1]
+    require_space(output, 8 * n_samples * n_cells, "draw fewer samples, or write elsewhere")
     name = (grid and grid.name or "samples").replace("/", "_")
     attrs = dict(grid.attrs) if grid else {}
     if anomalies:

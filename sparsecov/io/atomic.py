@@ -46,6 +46,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
             raise write_error(path, error.strerror or str(error)) from None
 
 
+def require_space(path: PathLike, needed: int, remedy: str) -> None:
+    """Refuse to begin a file of `needed` bytes that its disk cannot hold."""
+    usage = shutil.disk_usage(_target(path).parent)
+    # Some network file systems report no size at all.
+    if usage.total and needed > usage.free:
+        raise InputError(
+            f"{path} needs {needed / 1e9:.3g} GB of disk, and {usage.free / 1e9:.3g} GB is free; "
+            f"{remedy}"
+        )
+
+
 def write_error(path: PathLike, cause: str) -> InputError:
     return InputError(
         f"cannot write {path} ({cause}); check the disk's free space, your quota and the "

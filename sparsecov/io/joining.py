@@ -92,10 +92,10 @@ def _same(first: xr.DataArray, second: xr.DataArray) -> bool:
     ours, theirs = first.values, second.values
     if ours.dtype.kind == "f" and theirs.dtype.kind == "f" and ours.size > 1:
         # One file may hold in single precision what another holds in double.
-        single = [values.astype(np.float32) for values in (ours, theirs)]
+        rounded = np.array_equal(ours.astype("f4"), theirs.astype("f4"), equal_nan=True)
         spread = float(np.nanmax(ours) - np.nanmin(ours))
         close = np.allclose(ours, theirs, rtol=0, atol=1e-6 * spread, equal_nan=True)
-        return close or (ours.dtype != theirs.dtype and np.array_equal(*single, equal_nan=True))
+        return close or (ours.dtype != theirs.dtype and rounded)
     return np.array_equal(ours, theirs, equal_nan=ours.dtype.kind == theirs.dtype.kind == "f")
 
 

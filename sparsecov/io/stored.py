@@ -216,7 +216,8 @@ def _open_npz(path: PathLike, wanted: Wanted) -> xr.DataArray:
     dims = list(_positional_dims(values.ndim))
     sizes = dict(zip(dims, values.shape, strict=True))
     usual = {"latitude": "y", "longitude": "x", "time": "sample"}
-    coords, renamed = {}, {}
+    coords: dict[str, Any] = {}
+    renamed = {}
     for key, other in others.items():
         fitting = [dim for dim in dims if other.shape == (sizes[dim],) and dim not in renamed]
         if other.ndim == 2 and other.shape == values.shape[-2:]:

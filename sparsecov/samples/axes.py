@@ -156,7 +156,8 @@ def find_axes(array: xr.DataArray, sample_dims: str | Sequence[str] | None = Non
     samples = given or [dim for dim in others if roles[dim] in ("time", "member")]
     if not samples and others and roles[others[0]] != "level" and len(others) == 1 + (grid is None):
         samples = others[:1]
-        if grid is not None and not any(role(array, dim) for dim in grid):
+        located = geographic(array, "latitude") or geographic(array, "longitude")
+        if grid and not located and not any(role(array, dim) for dim in (*grid, *samples)):
             warn(
                 f"nothing says which of the dimensions ({layout}) counts samples, so "
                 f"{samples[0]} was taken; name it with --sample-dim (sample_dims in Python)"

@@ -81,7 +81,7 @@ def _unmasked(data: Any) -> np.ndarray:
     _require_real(values.dtype)
     if not np.ma.is_masked(values):
         return np.asarray(values)
-    return values.astype(np.result_type(values.dtype, np.float32), copy=False).filled(np.nan)
+    return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32), copy=False), np.nan)
 
 
 def _require_real(dtype: np.dtype) -> None:
@@ -113,6 +113,9 @@ def _from_labelled(
         raise InputError("the data have no dimension besides the samples; give a field")
     if axes.grid is not None:
         array = _without_repeated_columns(array, axes)
+        for name in axes.lat, axes.lon:
+            if name is not None and array[name].ndim == 1:
+                seams.check_axis(name, array[name].values.astype(float), longitude=name == axes.lon)
 
     source = LabelledSource(array.variable, axes.samples, space, Packing.left_by_xarray(array))
     timeline = Timeline.of(array, axes.samples)
@@ -129,8 +132,7 @@ def _from_labelled(
     else:
         cells = screening.usable_cells(census, timeline.name_step)
         grid = grid_of(array, axes, cells, periodic)
-    time, month = (None if v is None else v[steps] for v in (timeline.time, timeline.month))
-    return Field(source, steps, cells, grid, time, month)
+    return Field(source, np.arange(n_steps), cells, grid, timeline.time, timeline.month).take(steps)
 
 
 def grid_of(array: xr.DataArray, axes: Axes, cells: Indices, periodic: Periodic) -> Grid:

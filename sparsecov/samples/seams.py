@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsecov._arrays import Floats
+from sparsecov.errors import InputError, warn
 
 # Ocean models copy up to two columns to each side of the seam.
 _MOST_REPEATED = 4
@@ -37,3 +38,29 @@ def wraps(lon: Floats) -> bool:
     circles = np.abs(np.abs(steps.sum(axis=1)) - 360) < 1
     beside_seam = np.maximum(np.abs(steps[:, 0]), np.abs(steps[:, -2]))
     return bool(np.mean(circles & (np.abs(steps[:, -1]) < 1.5 * beside_seam)) > 0.5)
+
+
+def check_axis(name: str, values: Floats, *, longitude: bool) -> None:
+    """Refuse an axis along which consecutive cells cannot be neighbors, and warn of a jump."""
+    steps = eastward(values[:-1], values[1:]) if longitude else np.diff(values)
+    if len(steps) < 2:
+        return
+    sizes = np.abs(steps)
+    beside = np.maximum(np.r_[0, sizes[:-1]], np.r_[sizes[1:], 0])
+    jumps = np.flatnonzero((sizes > 2.5 * beside) | (steps * np.median(steps) < 0))
+    if len(jumps) == 0:
+        return
+    before, after = values[jumps[0]], values[jumps[0] + 1]
+    jump = f"{name} jumps from {before:g} to {after:g}"
+    seam = abs(eastward(values[-1], values[0]))
+    if longitude and len(jumps) == 1 and seam < 1.5 * np.median(sizes):
+        west, east = (after, before) if np.median(steps) > 0 else (before, after)
+        raise InputError(
+            f"{jump}: a region is stored in two pieces, cut at the seam; join them with "
+            f"--sel {name}={west:g}:{east:g} (in Python, with .roll)"
+        )
+    if steps.min() < 0 < steps.max():
+        raise InputError(
+            f"{jump}, out of order, so consecutive cells are not neighbors; sort the data along it"
+        )
+    warn(f"{jump}, but the cells on either side are taken as neighbors")

@@ -50,8 +50,11 @@ class Timeline:
         elif values.dtype.kind in "fium":
             time = values.astype(np.float64)
         members = math.prod(array.sizes[dim] for dim in samples[1:])
-        time, month = (None if v is None else np.repeat(v, members) for v in (time, month))
-        return cls(labels, time, month)
+        return cls(
+            labels,
+            None if time is None else np.repeat(time, members),
+            None if month is None else np.repeat(month, members),
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
