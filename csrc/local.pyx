@@ -13,16 +13,16 @@ def distances(
     const double[:, ::1] second_positions,
     const int64_t[::1] second,
     double[::1] result,
-    int threads,
 ):
     """result[k] = |first_positions[first[k]] - second_positions[second[k]]| in three dimensions."""
     cdef Py_ssize_t k
     cdef double x, y, z
-    for k in prange(first.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        x = first_positions[first[k], 0] - second_positions[second[k], 0]
-        y = first_positions[first[k], 1] - second_positions[second[k], 1]
-        z = first_positions[first[k], 2] - second_positions[second[k], 2]
-        result[k] = sqrt(x * x + y * y + z * z)
+    with nogil:
+        for k in range(first.shape[0]):
+            x = first_positions[first[k], 0] - second_positions[second[k], 0]
+            y = first_positions[first[k], 1] - second_positions[second[k], 1]
+            z = first_positions[first[k], 2] - second_positions[second[k], 2]
+            result[k] = sqrt(x * x + y * y + z * z)
 
 
 def analyse_groups(

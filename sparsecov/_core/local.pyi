@@ -6,7 +6,6 @@ def distances(
     second_positions: Floats,
     second: Indices,
     result: Floats,
-    threads: int,
 ) -> None: ...
 def analyse_groups(
     variable_starts: Indices,

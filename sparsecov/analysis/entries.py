@@ -8,7 +8,6 @@ from sparsecov._core import local
 from sparsecov.covariance.base import Covariance
 from sparsecov.covariance.isotropic import IsotropicCovariance
 from sparsecov.geometry.sphere import cartesian_km
-from sparsecov.linalg.threads import thread_count
 
 # Two lists of indices, of equal length.
 Pairs = tuple[Indices, Indices]
@@ -23,6 +22,7 @@ class EntriesByProducts:
 
     # Neighboring batches repeat the products of the observations that they share.
     batch_size = 1 << 18
+    thread_safe = False
 
     def __init__(self, covariance: Covariance, operator: sp.csr_array) -> None:
         self._covariance, self._operator = covariance, operator
@@ -49,12 +49,12 @@ class EntriesByProducts:
 class EntriesByDistance:
     """For an isotropic B: its correlation function, summed over the corners of H."""
 
-    batch_size = 1 << 16
+    batch_size = 1 << 15
+    thread_safe = True
 
     def __init__(self, covariance: IsotropicCovariance, operator: sp.csr_array) -> None:
         self._correlation, self._sigma = covariance.correlation, covariance.sigma
         self._positions = cartesian_km(covariance.lat, covariance.lon)
-        self._threads = thread_count()
         lengths = np.diff(operator.indptr)
         # Each corner has a position and a weight for every observation; short rows get zeros.
         self._corners = []
@@ -81,15 +81,16 @@ class EntriesByDistance:
             for other, other_weight in other_corners:
                 total = np.zeros(len(first))
                 for positions, weight in corners:
-                    local.distances(positions, first, other, second, distance, self._threads)
+                    local.distances(positions, first, other, second, distance)
                     total += weight * self._correlation(distance)
                 result[part] += other_weight[second] * total
         return result
 
 
-def entries_of(
-    covariance: Covariance, operator: sp.csr_array
-) -> EntriesByDistance | EntriesByProducts:
+Entries = EntriesByDistance | EntriesByProducts
+
+
+def entries_of(covariance: Covariance, operator: sp.csr_array) -> Entries:
     """The cheaper of the two ways, which give the same numbers."""
     narrow = np.diff(operator.indptr).max() <= _WIDEST_STENCIL
     if isinstance(covariance, IsotropicCovariance) and narrow:

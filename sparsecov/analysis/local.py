@@ -2,19 +2,23 @@
 
 import logging
 import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from sparsecov._arrays import Floats, Indices, whole_number
 from sparsecov._core import local
-from sparsecov.analysis.entries import EntriesByDistance, EntriesByProducts, entries_of
+from sparsecov.analysis.entries import Entries, entries_of
 from sparsecov.analysis.observation_space import too_alike
 from sparsecov.analysis.places import checked_length, observation_positions, variable_positions
 from sparsecov.analysis.problem import ErrorLike, OperatorLike, Problem, dense_matrix
 from sparsecov.analysis.result import Analysis
-from sparsecov.analysis.selection import REMEDY, Groups, select
+from sparsecov.analysis.selection import REMEDY, Groups, Selection
 from sparsecov.covariance.base import Covariance
 from sparsecov.covariance.diagonal import DiagonalCovariance
 from sparsecov.errors import InputError
@@ -23,6 +27,7 @@ from sparsecov.linalg.threads import blas_threads, thread_count
 from sparsecov.parallel.tasks import heartbeat
 
 _log = logging.getLogger(__name__)
+_SMALLEST_BATCH = 1024
 
 
 def local_interpolation(
@@ -60,31 +65,52 @@ def local_interpolation(
     positions = variable_positions(covariance, positions_km)
     observed = observation_positions(matrix, positions)
     boxes = None if box is None else _boxes(box, covariance)
-    entries = entries_of(covariance, matrix)
-    independent = isinstance(problem.errors, DiagonalCovariance)
-    errors = problem.errors.diagonal() if independent else dense_matrix(problem.errors)
-    increment, explained = np.empty((2, covariance.size))
-    done = 0
-    for groups in select(positions, observed, radius, max_observations, boxes, entries.batch_size):
-        heartbeat()
-        results = _analyse(groups, entries, errors, problem.innovation)
-        increment[groups.variables], explained[groups.variables] = results
-        done += len(groups.variables)
-        if done < covariance.size:
-            _log.info("local interpolation: %d of %d cells", done, covariance.size)
+    selection = Selection(positions, boxes, KDTree(observed), radius, max_observations)
+    increment, explained = _analyse_all(selection, entries_of(covariance, matrix), problem)
     variance = np.maximum(covariance.diagonal() - explained, 0)
     return Analysis._of(problem, "local" if box is None else "local-box", increment, variance)
 
 
+def _analyse_all(selection: Selection, entries: Entries, problem: Problem) -> Floats:
+    """Return the increments and the variance removed (2, n)."""
+    independent = isinstance(problem.errors, DiagonalCovariance)
+    errors = problem.errors.diagonal() if independent else dense_matrix(problem.errors)
+    size, threads = len(selection.positions), thread_count()
+    results = np.empty((2, size))
+
+    def analyse(batch: Indices, threads: int) -> int:
+        groups = selection.groups(batch, threads)
+        results[:, batch] = _analyse(batch, groups, entries, errors, problem.innovation, threads)
+        return len(batch)
+
+    with blas_threads(1), ThreadPoolExecutor(threads) as pool:
+        if entries.thread_safe and threads > 1 and size >= threads * _SMALLEST_BATCH:
+            # Whole batches run side by side, so that the correlations are shared out too.
+            batches = selection.batches(min(entries.batch_size, size // (2 * threads) + 1))
+            lengths = pool.map(partial(analyse, threads=1), batches)
+        else:
+            lengths = map(partial(analyse, threads=threads), selection.batches(entries.batch_size))
+        try:
+            for done in accumulate(lengths):
+                heartbeat()
+                if size > 10 * entries.batch_size:
+                    share = 100 * done // size
+                    _log.info("local interpolation: %d%%", share, extra={"progress": (done, size)})
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return results
+
+
 def _analyse(
+    batch: Indices,
     groups: Groups,
-    entries: EntriesByDistance | EntriesByProducts,
+    entries: Entries,
     errors: Floats,
     innovation: Floats,
+    threads: int,
 ) -> Floats:
-    """Return the increments and the variance removed (2, variables); R is (p,) or (p, p)."""
-    chosen, threads = groups.chosen, thread_count()
-    results = np.zeros((2, len(groups.variables)))
+    """The same for one batch; `errors` is R, as (p,) or (p, p)."""
+    chosen, results = groups.chosen, np.zeros((2, len(batch)))
     if chosen.nnz == 0:
         return results
     counts, sizes = np.diff(chosen.indptr).astype(np.int64), np.diff(groups.starts)
@@ -101,25 +127,24 @@ def _analyse(
     pair_starts, second = pairs.indptr.astype(np.int64), pairs.indices.astype(np.int64)
     first = np.repeat(np.arange(len(innovation)), np.diff(pair_starts))
     own = chosen[np.repeat(np.arange(len(sizes)), sizes)]
-    variables = np.repeat(groups.variables, np.diff(own.indptr))
+    variables = np.repeat(batch, np.diff(own.indptr))
     cross, system = entries((own.indices.astype(np.int64), variables), (first, second))
     system += errors[first, second] if errors.ndim == 2 else errors[first] * (first == second)
-    with blas_threads(1):
-        failures = local.analyse_groups(
-            groups.starts,
-            chosen.indptr.astype(np.int64),
-            chosen.indices.astype(np.int64),
-            pair_starts,
-            second,
-            system,
-            own.indptr.astype(np.int64),
-            cross,
-            innovation,
-            # The padding keeps the threads off each other's cache lines.
-            np.empty((threads, largest * (largest + 1) + 16)),
-            results[0],
-            results[1],
-        )
+    failures = local.analyse_groups(
+        groups.starts,
+        chosen.indptr.astype(np.int64),
+        chosen.indices.astype(np.int64),
+        pair_starts,
+        second,
+        system,
+        own.indptr.astype(np.int64),
+        cross,
+        innovation,
+        # The padding keeps the threads off each other's cache lines.
+        np.empty((threads, largest * (largest + 1) + 16)),
+        results[0],
+        results[1],
+    )
     if failures:
         raise too_alike()
     return results

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
     from sparsecov.analysis import Analysis
     from sparsecov.covariance.base import Covariance
 
-POSITIVE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
+_log = logging.getLogger(__name__)
+
+_POSITIVE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
 _COUNT = click.IntRange(min=1)
 # The options that each method takes; the others are refused with it.
 _METHODS = {
@@ -34,13 +37,16 @@ _METHODS = {
 @observation_options
 @click.option(
     "--sigma-o",
-    type=POSITIVE,
+    type=_POSITIVE,
     metavar="S",
     help="Error standard deviation of the observations that have none in the table.",
 )
-@click.option("--inflation", type=POSITIVE, metavar="F", help="Multiply the covariance by F.")
+@click.option("--inflation", type=_POSITIVE, metavar="F", help="Multiply the covariance by F.")
 @click.option(
-    "--superob-km", type=POSITIVE, metavar="KM", help="First merge observations in tiles this wide."
+    "--superob-km",
+    type=_POSITIVE,
+    metavar="KM",
+    help="First merge observations in tiles this wide.",
 )
 @click.option(
     "--method",
@@ -59,14 +65,14 @@ _METHODS = {
 )
 @click.option(
     "--radius-km",
-    type=POSITIVE,
+    type=_POSITIVE,
     metavar="KM",
     multiple=True,
     help="local: how far a cell looks. cressman, barnes: repeat it for each pass.",
 )
 @click.option("--box", type=_COUNT, metavar="CELLS", help="local: select by boxes of this side.")
 @click.option(
-    "--tolerance", type=POSITIVE, help="3dvar: the fall of the gradient.  [default: 1e-8]"
+    "--tolerance", type=_POSITIVE, help="3dvar: the fall of the gradient.  [default: 1e-8]"
 )
 @click.option("--max-iterations", type=_COUNT, metavar="N", help="3dvar: limit.  [default: 2000]")
 @output_option("Write the analysis, its increment and its variance here.", required=True)
@@ -154,7 +160,7 @@ def _analyse(
     if inputs.error_variance is not None:
         errors = inputs.error_variance[used]
     elif not corrections:
-        raise InputError("the table has no error column; give the error with --sigma-o")
+        errors *= _fitted_sigma_o(inputs.covariance) ** 2
     if superob_km is not None:
         merged = analysis.super_observations(
             inputs.lat[used], inputs.lon[used], values, error_variance=errors, spacing_km=superob_km
@@ -184,6 +190,16 @@ def _analyse(
             **{name: value for name, value in settings.items() if name not in _METHODS["exact"]},
         )
     return replace(result, n_outside=inputs.operator.n_outside, n_on_land=inputs.operator.n_on_land)
+
+
+def _fitted_sigma_o(covariance: Covariance) -> float:
+    """A fit to residuals estimates the observations' error too."""
+    parameters = covariance.attrs.get("parameters")
+    sigma_o = parameters.get("sigma_o") if isinstance(parameters, dict) else None
+    if not isinstance(sigma_o, float):
+        raise InputError("the table has no error column; give the error with --sigma-o")
+    _log.info("using the model's observation error, %.4g", sigma_o)
+    return sigma_o
 
 
 def _inflated(covariance: Covariance, factor: float | None) -> Covariance:

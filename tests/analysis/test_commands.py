@@ -38,8 +38,12 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def analyze(*options):
-    return main(["analyze", "model.nc", "obs.csv", "-o", "out.nc", *options])
+def run(line):
+    return main(line.split())
+
+
+def analyze(options=""):
+    return run(f"analyze model.nc obs.csv -o out.nc {options}")
 
 
 def check_output(errors, background=10.0, b=None, variance=True):
@@ -59,7 +63,7 @@ def check_output(errors, background=10.0, b=None, variance=True):
     "options", ["", "--method local", "--method local --box 2", "--method 3dvar", "--superob-km 5"]
 )
 def test_each_method_writes_the_dense_answer(options, capsys):
-    assert analyze("--sigma-o", "0.5", "--json", *options.split()) == 0
+    assert analyze(f"--sigma-o 0.5 --json {options}") == 0
     out, err = capsys.readouterr()
     summary = json.loads(out)
     assert (summary["n_observations"], summary["n_outside"], summary["n_on_land"]) == (5, 1, 1)
@@ -74,22 +78,24 @@ def test_own_errors_a_chosen_background_and_inflation(capsys):
     fields = GRID.to_xarray(states, name="t").rename(sample="level").assign_coords(level=[1, 2])
     fields.sortby("lat").to_netcdf("bg.nc")
     assert analyze() == 2 and "--sigma-o" in capsys.readouterr().err
-    assert analyze(*"--sigma-o 0.5 --background bg.nc --sel level=2 --inflation 3".split()) == 0
+    assert analyze("--sigma-o 0.5 --background bg.nc --sel level=2 --inflation 3") == 0
     check_output(np.array([1, 0.25, 4]), states[1], 3 * np.linalg.inv(PRECISION))
 
 
 def test_a_model_from_stations_is_laid_on_the_backgrounds_grid(capsys):
     rho = Correlation("powerlaw", 150)
-    sparsecov.save(IsotropicCovariance(rho, 2.0, lat=[0, 1], lon=[0, 1]), "model.nc")
+    model = IsotropicCovariance(rho, 2.0, lat=[0, 1], lon=[0, 1])
+    model.attrs["parameters"] = {"sigma_o": 1.5}
+    sparsecov.save(model, "model.nc")
     GRID.to_xarray(MODEL.mean, name="t").to_netcdf("bg.nc")
-    assert analyze("--sigma-o", "1") == 2 and "--background" in capsys.readouterr().err
-    assert analyze("--sigma-o", "1", "--background", "bg.nc") == 0
+    assert analyze("--sigma-o 1") == 2 and "--background" in capsys.readouterr().err
+    assert analyze("--background bg.nc") == 0
     cells = cartesian_km(*map(GRID.pack, GRID.lat_lon()))
-    check_output(1.0, b=4 * rho(np.linalg.norm(cells[:, None] - cells, axis=2)))
+    check_output(2.25, b=4 * rho(np.linalg.norm(cells[:, None] - cells, axis=2)))
 
 
 def test_samples_and_the_figure(folder):
-    assert analyze(*"--sigma-o 0.5 --samples 900 --seed 1 --plot out.png".split()) == 0
+    assert analyze("--sigma-o 0.5 --samples 900 --seed 1 --plot out.png") == 0
     found = xr.load_dataset("out.nc")
     assert_allclose(found.samples.values.var(axis=0), found["variance"], rtol=0.2)
     assert (folder / "out.png").read_bytes().startswith(b"\x89PNG")
@@ -107,13 +113,13 @@ def test_the_convergence_figure():
 
 
 def test_successive_corrections_reach_a_lone_observation():
-    assert analyze(*"--method cressman --radius-km 300 --radius-km 60".split()) == 0
+    assert analyze("--method cressman --radius-km 300 --radius-km 60") == 0
     assert_allclose(xr.load_dataset("out.nc").analysis.sel(lat=43, lon=4), 9.5)
 
 
 def test_innovations_beyond_the_covariances_are_reported(capsys):
     TABLE.assign(value=TABLE.value + 273).to_csv("obs.csv", index=False)
-    assert analyze("--sigma-o", "0.5") == 0
+    assert analyze("--sigma-o 0.5") == 0
     assert "check the units" in capsys.readouterr().err
 
 
@@ -130,7 +136,7 @@ def test_innovations_beyond_the_covariances_are_reported(capsys):
     ],
 )
 def test_failures_write_nothing(options, status, message, folder, capsys):
-    assert analyze(*options.split()) == status
+    assert analyze(options) == status
     assert message in capsys.readouterr().err
     assert sorted(path.name for path in folder.iterdir()) == ["model.nc", "obs.csv"]
 
@@ -153,16 +159,16 @@ def differences():
 
 @pytest.mark.parametrize("files", ["runs.nc", "long.nc --shorter short.nc"])
 def test_nmc_writes_scaled_differences(files, differences, capsys):
-    assert main(f"nmc {files} --scale 0.25 -o nmc.nc --json".split()) == 0
+    assert run(f"nmc {files} --scale 0.25 -o nmc.nc --json") == 0
     assert json.loads(capsys.readouterr().out)["n_pairs"] == 30
     assert_allclose(xr.load_dataarray("nmc.nc"), differences)
 
 
 def test_every_estimator_reads_the_differences(differences, capsys):
-    assert main("nmc runs.nc --scale 0.25 -o nmc.nc".split()) == 0
-    assert main("fit nmc.nc --neighbors 4 -o model.nc".split()) == 0
+    assert run("nmc runs.nc --scale 0.25 -o nmc.nc") == 0
+    assert run("fit nmc.nc --neighbors 4 -o model.nc") == 0
     variance = sparsecov.load("model.nc").diagonal()
     assert_allclose(variance, differences.var(axis=0).ravel(), rtol=1e-5)
-    assert analyze("--sigma-o", "9") == 0 and "give --background" in capsys.readouterr().err
-    assert main(["spectral", "nmc.nc"]) == 0
-    assert main(["compare", "nmc.nc"]) == 0
+    assert analyze("--sigma-o 9") == 0 and "give --background" in capsys.readouterr().err
+    assert run("spectral nmc.nc") == 0
+    assert run("compare nmc.nc") == 0

@@ -23,6 +23,7 @@ from sparsecov.analysis import (
     ObservationOperator,
     ScaledCovariance,
     entries,
+    local,
     local_interpolation,
     observation_space,
     optimal_interpolation,
@@ -171,6 +172,7 @@ def test_local_selection_cell_by_cell(name, box, limit, radius, monkeypatch):
     for kind in entries.EntriesByDistance, entries.EntriesByProducts:
         monkeypatch.setattr(kind, "batch_size", 25)
     monkeypatch.setattr(entries, "_BLOCK_VALUES", 5 * GRID.size)
+    monkeypatch.setattr(local, "_SMALLEST_BATCH", 1)
     monkeypatch.setattr(entries, "_CACHED_VALUES", 50)
     prior, errors = PRIORS[name], ERRORS["correlated"]
     with all_threads(2):
