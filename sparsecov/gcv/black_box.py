@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from sparsecov._arrays import Floats, Seed, whole_number
 from sparsecov.analysis.problem import ErrorLike
-from sparsecov.errors import InputError, NoEstimateError
+from sparsecov.errors import InputError, NoEstimateError, warn
 from sparsecov.gcv.criteria import Criterion, ResidualSums
 from sparsecov.gcv.doubts import find_doubts
 from sparsecov.gcv.noise import positive_number, presumed_sigma
@@ -110,6 +110,8 @@ def tune_black_box(
     scores = [least(point) for point in points]
     profiles = {name: space.profile(name, scores) for name in space.axes}
     doubts = find_doubts(best, sums, score, profiles, runs.failures, by_iteration)
+    for doubt in doubts:
+        warn(doubt)
     return conclude(best, sums, score, surface, runs.failures, doubts)
 
 

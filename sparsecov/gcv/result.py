@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from sparsecov.errors import warn
 from sparsecov.gcv.criteria import Criterion, ResidualSums
 from sparsecov.gcv.space import Point
 
@@ -110,9 +109,7 @@ def conclude(
     doubts: Sequence[str],
     analysis: Any = None,
 ) -> Tuning:
-    """Raise each doubt as a warning, and gather the result."""
-    for doubt in doubts:
-        warn(doubt)
+    """Gather the result."""
     return Tuning(
         parameters=best,
         criterion=criterion.name,

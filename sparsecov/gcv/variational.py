@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from sparsecov._arrays import Floats, Seed
 from sparsecov.analysis.problem import ErrorLike, OperatorLike
 from sparsecov.covariance.base import Covariance
-from sparsecov.errors import InputError, NoEstimateError
+from sparsecov.errors import InputError, NoEstimateError, warn
 from sparsecov.gcv.criteria import Criterion
 from sparsecov.gcv.curve import Curve, search_lambda
 from sparsecov.gcv.dense import DenseInfluence
@@ -100,8 +100,10 @@ def tune(
         if math.isinf(trials.score(best)):
             raise NoEstimateError(f"every parameter value failed, the first {trials.failures[0]}")
         best = space.refine(trials.score, best) if refine else best
-    analysis = trials.finish(best)
-    return _summarize(trials, space, best, analysis)
+    tuning = _summarize(trials, space, best, trials.finish(best))
+    for doubt in tuning.warnings:
+        warn(doubt)
+    return tuning
 
 
 @dataclass(eq=False)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sparsecov._arrays import Floats
+from sparsecov.analysis.observation_space import _times
 from sparsecov.analysis.problem import Problem
 from sparsecov.covariance.base import Covariance
 from sparsecov.errors import InputError, NoEstimateError
@@ -47,11 +48,11 @@ class WhitenedProblem:
 
     def observe(self, states: Floats) -> Floats:
         """Return Kx."""
-        return self._whitening.whiten((self.original.operator @ states.T).T)
+        return self._whitening.whiten(_apply(self.original.operator, states))
 
     def adjoint(self, vectors: Floats) -> Floats:
         """Return Kᵀz."""
-        return (self.original.operator.T @ self._whitening.whiten_adjoint(vectors).T).T
+        return _apply(self.original.operator.T, self._whitening.whiten_adjoint(vectors))
 
     def signal(self, vectors: Floats) -> Floats:
         """Return Gz = KΣKᵀz."""
@@ -91,3 +92,7 @@ class WhitenedProblem:
                 "every λ fits the observations exactly, so none is best; check that they are "
                 "not the background itself"
             )
+
+
+def _apply(operator: Any, vectors: Floats) -> Floats:
+    return _times(operator, np.atleast_2d(vectors)).reshape(*vectors.shape[:-1], -1)
