@@ -1,0 +1,54 @@
+"""Fitting a spectral model to samples of a field."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from sparsecov.samples.convert import Periodic
+from sparsecov.spectral.decay import Decay
+from sparsecov.spectral.layout import BasisChoice, basis_for
+from sparsecov.spectral.models import fit_model, require_model
+from sparsecov.spectral.power import Departures, Power, read_field
+from sparsecov.spectral.result import SpectralFit
+
+
+def fit_spectrum(
+    field: Any,
+    model: str | Decay = "matern",
+    *,
+    basis: BasisChoice = "auto",
+    spacing: ArrayLike | None = None,
+    max_degree: int | None = None,
+    mean: ArrayLike | None = None,
+    deseason: bool = False,
+    detrend: bool = False,
+    periodic: Periodic = "auto",
+) -> SpectralFit:
+    """Estimate a covariance in spectral space by maximum likelihood.
+
+    Args:
+        field: a DataArray, an array (N, ny, nx), or samples (N, n) along a line or at the points
+            of a given basis. Land inside the domain is refused.
+        model: "sample"; "diagonal"; a decay, which is "exponential", "powerlaw",
+            "exponential-floor" or "matern"; or your own `Decay`.
+        basis: "sine", "cosine", "fourier", one of these for each axis in the field's order,
+            "sphere", or a basis. "auto" is the sphere for a global grid, and else cosines, with
+            Fourier modes along a longitude that wraps.
+        spacing: the step along each axis of a rectangle. By default it is in km from latitude
+            and longitude, or else from the coordinates, or else 1.
+        max_degree: the highest degree of spherical harmonics.
+        mean: the mean, if it is known; then the divisor is N. Otherwise the mean is estimated,
+            and the divisor is N less the degrees of freedom that this uses.
+        deseason, detrend: whether to remove each calendar month's mean, and a linear trend.
+        periodic: whether longitude wraps.
+
+    Raises:
+        InputError, NoEstimateError, ConvergenceError.
+    """
+    require_model(model)
+    samples = read_field(field, periodic)
+    modes = basis_for(samples, basis, spacing=spacing, max_degree=max_degree)
+    departures = Departures.of(samples, mean=mean, deseason=deseason, detrend=detrend)
+    return fit_model(Power.of(departures, modes), model)

@@ -1,0 +1,173 @@
+"""One pass from samples to the mean square of each mode, which is all that a fit needs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecov._arrays import Floats, finite_array
+from sparsecov._core import streams
+from sparsecov.errors import InputError, NoEstimateError
+from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.labelled import is_labelled, pack_labelled
+from sparsecov.linalg.threads import thread_count
+from sparsecov.parallel.tasks import heartbeat
+from sparsecov.samples.anomalies import Climatology
+from sparsecov.samples.convert import Periodic, as_field
+from sparsecov.samples.field import ArraySource, Field
+from sparsecov.samples.labelled_source import LabelledSource
+from sparsecov.samples.screening import _warn_of_undeclared_marks
+from sparsecov.spectral.basis import Basis
+
+# Small enough that a chunk stays in cache between its subtraction, transform and square.
+_CHUNK_VALUES = 1 << 17
+_ROUNDING = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class _Surveyed(ArraySource):
+    mean: Floats
+
+
+def read_field(data: Any, periodic: Periodic) -> Field:
+    """`as_field`, but a plain array with nothing to leave out is checked as it is averaged."""
+    if type(data) is np.ndarray and data.ndim == 3 and data.size and _streamable(data):
+        values = data.reshape(len(data), -1)
+        total, low, high = np.empty((3, values.shape[1]))
+        streams.survey(values, total, low, high, thread_count())
+        if np.isfinite(total).all() and np.all(low < high):
+            _warn_of_undeclared_marks(low, high)
+            grid = Grid.from_mask(np.ones(data.shape[1:], dtype=bool))
+            data = Field(
+                _Surveyed(values, total / len(data)), np.arange(len(data)), grid.cell, grid
+            )
+    return as_field(data, periodic=periodic)
+
+
+@dataclass(frozen=True, eq=False)
+class Departures:
+    """A field's samples less their mean, with `dof` degrees of freedom.
+
+    Each array that `chunks` yields is the caller's to change, until it asks for the next.
+    """
+
+    field: Field
+    mean: Floats
+    dof: int
+    chunks: Callable[[], Iterator[Floats]]
+
+    @classmethod
+    def of(
+        cls,
+        field: Field,
+        *,
+        mean: ArrayLike | None = None,
+        deseason: bool = False,
+        detrend: bool = False,
+    ) -> Departures:
+        values, plain = _in_memory(field), not (deseason or detrend)
+        if mean is not None:
+            if not plain:
+                raise InputError("a known mean excludes deseason and detrend; give only one")
+            center, used = _known_mean(mean, field), 0
+        elif isinstance(field.source, _Surveyed) and values is not None and plain:
+            center, used = field.source.mean, 1
+        elif values is not None and plain:
+            center, used = values.mean(axis=0, dtype=np.float64), 1
+        else:
+            climate = Climatology.fit(field, deseason=deseason, detrend=detrend)
+            dof = _require_freedom(field, climate.rank)
+            return cls(field, climate.mean, dof, lambda: climate.anomaly_chunks(field))
+
+        def chunks() -> Iterator[Floats]:
+            if values is None:
+                yield from (np.subtract(chunk, center, out=chunk) for _, chunk in field.chunks())
+                return
+            length = max(1, _CHUNK_VALUES // field.size)
+            buffer = np.empty((length, field.size))
+            for start in range(0, field.n_samples, length):
+                heartbeat()
+                rows = values[start : start + length]
+                streams.subtract(rows, center, buffer[: len(rows)], thread_count())
+                yield buffer[: len(rows)]
+
+        return cls(field, center, _require_freedom(field, used), chunks)
+
+    def to_array(self) -> Floats:
+        return np.concatenate([chunk.copy() for chunk in self.chunks()])
+
+
+@dataclass(frozen=True, eq=False)
+class Power:
+    """Sums of squares over ν: of each mode, and on average of the directions that none reaches.
+
+    A mode with no more power than `rounding` holds only the rounding of double precision.
+    """
+
+    departures: Departures
+    basis: Basis
+    modes: Floats
+    unresolved: float
+    rounding: float
+
+    @classmethod
+    def of(cls, departures: Departures, basis: Basis) -> Power:
+        with np.errstate(over="ignore"):
+            squares, unresolved = basis._sums_of_squares(departures.chunks())
+        if not np.isfinite(squares.sum() + unresolved):
+            raise InputError("the squares of the samples overflow; give them in larger units")
+        if not squares.any():
+            raise NoEstimateError("the samples equal their mean, so they give no covariance")
+        squares /= departures.dof
+        unresolved /= departures.dof * max(basis.size - basis.n_modes, 1)
+        offset = departures.mean @ departures.mean / basis.size * basis._white_power
+        return cls(departures, basis, squares, unresolved, _ROUNDING * (squares.mean() + offset))
+
+
+def _in_memory(field: Field) -> np.ndarray | None:
+    """The samples (N, n) without a copy, if they are a whole array."""
+    source = field.source
+    if isinstance(source, ArraySource):
+        values = source.values
+    elif isinstance(source, LabelledSource) and source.variable._in_memory:
+        whole = source.variable.transpose(*source.samples, *source.grid).values
+        if not whole.flags.c_contiguous:
+            return None
+        values = whole.reshape(math.prod(source.sample_shape), -1)
+    else:
+        return None
+    complete = values.shape == (field.n_samples, field.size) and np.all(np.diff(field.steps) == 1)
+    return values if complete and _streamable(values) else None
+
+
+def _streamable(values: np.ndarray) -> bool:
+    flags = values.flags
+    return values.dtype in (np.float32, np.float64) and flags.c_contiguous and flags.aligned
+
+
+def _known_mean(mean: ArrayLike, field: Field) -> Floats:
+    if field.grid is not None and is_labelled(mean):
+        mean = pack_labelled(field.grid, mean)[0]  # type: ignore[arg-type]
+    elif field.grid is not None and np.shape(mean) == field.grid.shape:
+        mean = field.grid.pack(mean)
+    center = finite_array(mean, "mean")
+    if center.shape not in ((), (field.size,)):
+        raise InputError(
+            f"mean must be a number, a field on the grid or {field.size} values, not an array "
+            f"of shape {center.shape}"
+        )
+    return np.full(field.size, center)
+
+
+def _require_freedom(field: Field, used: int) -> int:
+    if field.n_samples <= used:
+        raise NoEstimateError(
+            f"the mean, seasons and trend use up all {field.n_samples} samples; give more "
+            "samples, or a known mean"
+        )
+    return field.n_samples - used
