@@ -1,0 +1,103 @@
+"""What `sparsecov residuals` prints."""
+
+from typing import Any
+
+import click
+
+from sparsecov.cli.output import print_json, print_pairs, print_table
+from sparsecov.residuals import ErrorModel, MethodComparison, MonteCarlo, Parameter, ResidualFit
+
+_MOST_CORRELATIONS = 8
+
+
+def show_desroziers(estimates: dict[str, Parameter], as_json: bool) -> None:
+    if as_json:
+        print_json({"method": "desroziers", "cost": None, "parameters": estimates})
+    else:
+        rows = [(name, p.value, p.standard_error) for name, p in estimates.items()]
+        print_table(["parameter", "value", "standard error"], rows)
+
+
+def show(
+    fit: ResidualFit,
+    model: ErrorModel,
+    comparison: MethodComparison | None,
+    check: MonteCarlo | None,
+    as_json: bool,
+) -> None:
+    if as_json:
+        print_json(_as_json(fit, model, comparison, check))
+        return
+    counts = {"residuals": fit.n_residuals, "times": fit.n_times}
+    if len(fit.removed):
+        counts["gross errors removed"] = len(fit.removed)
+    heading = {"correlation": model.correlation, **counts}
+    heading["degrees of freedom"] = round(fit.degrees_of_freedom)
+    print_pairs({**heading, f"cost ({fit.method})": f"{fit.cost:.8g}"})
+    click.echo()
+    if comparison is None:
+        _show_parameters(fit)
+    else:
+        columns = comparison.parameters
+        names = dict.fromkeys(name for parameters in columns.values() for name in parameters)
+        rows = [[name, *(str(ps.get(name, "-")) for ps in columns.values())] for name in names]
+        print_table(["parameter", *columns], rows)
+    if check is not None:
+        click.echo(f"\nMonte Carlo, {len(check.estimates)} replicates")
+        titles = [title.replace("_", " ") for title in check.summary.columns]
+        print_table(["parameter", *titles], check.summary.itertuples())
+
+
+def _show_parameters(fit: ResidualFit) -> None:
+    rows = []
+    for name, *numbers in fit.to_frame().itertuples():
+        parameter = fit.parameters[name]
+        note = "fixed" if parameter.fixed else "on a bound" if parameter.on_bound else ""
+        rows.append([name, *numbers, note])
+    print_table(["parameter", "value", "standard error", "95% from", "to", ""], rows)
+    if 1 < len(fit.correlations) <= _MOST_CORRELATIONS and fit.correlations.notna().any(axis=None):
+        click.echo()
+        cells = fit.correlations.map(lambda value: f"{value:.2f}".replace("nan", "-"))
+        print_table(["correlations", *cells.columns], cells.itertuples())
+
+
+def _fit_as_json(fit: ResidualFit) -> dict[str, Any]:
+    parameters = fit.to_frame().to_dict("index")
+    for name, parameter in fit.parameters.items():
+        parameters[name] |= {"fixed": parameter.fixed, "on_bound": parameter.on_bound}
+    return {
+        "method": fit.method,
+        "cost": fit.cost,
+        "parameters": parameters,
+        "correlations": fit.correlations.to_dict(),
+        "n_residuals": fit.n_residuals,
+        "n_times": fit.n_times,
+        "n_removed": len(fit.removed),
+        "degrees_of_freedom": fit.degrees_of_freedom,
+        "iterations": fit.iterations,
+        "solver": fit.solver,
+    }
+
+
+def _as_json(
+    fit: ResidualFit,
+    model: ErrorModel,
+    comparison: MethodComparison | None,
+    check: MonteCarlo | None,
+) -> dict[str, Any]:
+    result = {"correlation": model.correlation, **_fit_as_json(fit)}
+    if comparison is not None:
+        result["methods"] = {
+            method: _fit_as_json(comparison.fits[method])
+            if method in comparison.fits
+            else {"method": method, "cost": None, "parameters": parameters}
+            for method, parameters in comparison.parameters.items()
+        }
+        result["failures"] = comparison.failures
+    if check is not None:
+        result["monte_carlo"] = {
+            "n_replicates": len(check.estimates),
+            "n_failed": check.n_failed,
+            "parameters": check.summary.to_dict("index"),
+        }
+    return result

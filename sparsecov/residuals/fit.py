@@ -1,0 +1,153 @@
+"""The entry point: check the arguments, prepare the reports and run one method."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparsecov._arrays import whole_number
+from sparsecov.errors import InputError, warn
+from sparsecov.parallel.ranks import Comm
+from sparsecov.parallel.tasks import together
+from sparsecov.residuals.bias import Bias
+from sparsecov.residuals.binned import hollingsworth_lonnberg
+from sparsecov.residuals.cross_validation import cross_validate
+from sparsecov.residuals.likelihood import maximum_likelihood
+from sparsecov.residuals.models import CustomModel, ErrorModel
+from sparsecov.residuals.pairwise import overlapping, pairwise_likelihood
+from sparsecov.residuals.parameters import Bounds
+from sparsecov.residuals.problem import Problem, Settings
+from sparsecov.residuals.reports import Reports, as_frame, read_reports, without_gross_errors
+from sparsecov.residuals.result import ResidualFit
+
+METHODS = {
+    "ml": maximum_likelihood,
+    "pairwise": pairwise_likelihood,
+    "gcv": cross_validate,
+    "hl": hollingsworth_lonnberg,
+}
+_CHECKED_SITES = 1200
+
+
+def fit_residuals(
+    table: Any,
+    model: str | ErrorModel | CustomModel = "powerlaw",
+    *,
+    method: str = "ml",
+    bias: str = "none",
+    predictors: Sequence[str] | None = None,
+    bias_radius_km: float | None = None,
+    gross_error: float | None = None,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Bounds | None = None,
+    start: Mapping[str, float] | None = None,
+    bins: int = 25,
+    max_distance_km: float | None = None,
+    comm: Comm = None,
+) -> ResidualFit:
+    """Estimate observation and forecast error covariances from residuals.
+
+    Args:
+        table: a DataFrame or xarray Dataset with lat and lon in degrees, value (or u and v),
+            and perhaps time, station, level and error. Rows of equal time are simultaneous,
+            and different times are independent.
+        model: the name of a correlation function, an `ErrorModel` or a `CustomModel`.
+        method: "ml" (maximum likelihood), "pairwise" (the same on eq. 36), "gcv" or "hl"
+            (Hollingsworth-Lönnberg).
+        bias: "none", "constant", "station", "linear" or "successive".
+        predictors: the columns of a linear bias; lat and lon unless given.
+        bias_radius_km: the first radius of successive corrections; a third of the region's
+            width unless given.
+        gross_error: remove reports beyond this many robust standard deviations.
+        fixed, bounds, start: values, pairs (lower, upper) with None for no bound, and starting
+            values, by parameter name. A name without its level stands for every level.
+        bins, max_distance_km: the distance bins of "hl" and of `ResidualFit.binned`.
+        comm: ranks that share the times. Each passes the whole table. Collective.
+
+    Raises:
+        InputError: the table or an option cannot be used.
+        NoEstimateError, ConvergenceError: no trustworthy estimate was reached.
+    """
+    with together(comm):
+        if not isinstance(method, str) or method not in METHODS:
+            raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+        if max_distance_km is not None and not 0 < max_distance_km < np.inf:
+            raise InputError(f"max_distance_km must be positive, not {max_distance_km}")
+        if whole_number(bins, "bins", minimum=2) > 1000:
+            raise InputError(f"there can be at most 1000 bins, not {bins}")
+        settings = Settings(
+            as_model(model),
+            method,
+            Bias(bias, predictors, bias_radius_km),
+            named(fixed, "fixed"),
+            named(bounds, "bounds"),
+            named(start, "start"),
+            bins,
+            max_distance_km,
+        )
+        reports, removed = screened(table, settings.model, settings.bias, gross_error)
+        if method == "pairwise":
+            reports = overlapping(reports, settings.model)
+        if isinstance(settings.model, ErrorModel) and reports.n_times == len(set(reports.row)):
+            raise InputError(
+                "no two reports have the same time, so nothing separates the two errors; round "
+                "the times to analysis times (--time-window 6h, or time_window in read_table)"
+            )
+        problem = Problem.of(reports, settings)
+    fit = solve(problem, removed, comm)
+    _warn_of_doubts(fit)
+    return fit
+
+
+def solve(problem: Problem, removed: pd.DataFrame, comm: Comm) -> ResidualFit:
+    return ResidualFit._of(problem, METHODS[problem.settings.method](problem, comm), removed)
+
+
+def as_model(model: Any) -> ErrorModel | CustomModel:
+    return model if isinstance(model, ErrorModel | CustomModel) else ErrorModel(model)
+
+
+def named(choices: Any, what: str) -> dict[str, Any]:
+    if choices is not None and not isinstance(choices, Mapping):
+        raise InputError(f"{what} must be a dict by parameter name, not {choices!r}")
+    return dict(choices or {})
+
+
+def reports_for(frame: pd.DataFrame, model: ErrorModel | CustomModel) -> Reports:
+    if isinstance(model, CustomModel):
+        return read_reports(frame, winds=model.winds, use_errors=False, most_levels=None)
+    return read_reports(frame, winds=model.winds, use_errors=model.use_errors, most_levels=20)
+
+
+def screened(
+    table: Any, model: ErrorModel | CustomModel, bias: Bias, gross_error: float | None
+) -> tuple[Reports, pd.DataFrame]:
+    """The reports to use, and the rows that the gross-error check removed."""
+    reports = reports_for(as_frame(table), model)
+    removed = reports.table.iloc[:0].assign(deviation=np.zeros(0))
+    if gross_error is not None:
+        reports, removed = without_gross_errors(reports, gross_error)
+    return bias.usable(reports), removed
+
+
+def _warn_of_doubts(fit: ResidualFit) -> None:
+    for name, parameter in fit.parameters.items():
+        if parameter.on_bound:
+            warn(
+                f"{name} ended on its bound of {parameter.value:.4g}, so it has no standard error "
+                "and those of the others take it as known"
+            )
+    problem = fit._problem
+    if isinstance(problem.settings.model, ErrorModel) and len(problem.reports.levels) > 1:
+        sites = fit._sites
+        nearest = np.argsort(np.linalg.norm(sites.position - sites.position.mean(axis=0), axis=1))
+        scales = np.linalg.eigvalsh(fit._forecast_matrix(sites.take(nearest[:_CHECKED_SITES])))
+        if scales[0] < -1e-9 * scales[-1]:
+            warn(
+                f"the forecast-error covariance between levels is indefinite (eigenvalues from "
+                f"{scales[0]:.3g} to {scales[-1]:.3g}), as eq. 9 allows when length scales differ "
+                "or vertical correlations are large; each level's own covariance is valid"
+            )

@@ -1,0 +1,256 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sparsecov._arrays import Floats
+from sparsecov.covariance.base import Covariance
+from sparsecov.covariance.correlation import Correlation
+from sparsecov.covariance.dense import DenseCovariance
+from sparsecov.covariance.isotropic import IsotropicCovariance
+from sparsecov.errors import InputError
+from sparsecov.geometry.labelled import is_labelled
+from sparsecov.linalg.memory import require_memory
+from sparsecov.residuals.binned import Bins
+from sparsecov.residuals.factors import whole
+from sparsecov.residuals.networks import Network, Pairs
+from sparsecov.residuals.parameters import Estimate
+from sparsecov.residuals.problem import Problem
+from sparsecov.residuals.reports import Reports, codes
+from sparsecov.residuals.target import grid_of_array
+from sparsecov.residuals.terms import Terms
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An estimate.
+
+    Attributes:
+        standard_error: NaN if the parameter is fixed or on a bound, or if there are too few
+            times for the method to tell; infinite if it is not identifiable.
+    """
+
+    value: float
+    standard_error: float
+    fixed: bool = False
+    on_bound: bool = False
+
+    def __str__(self) -> str:
+        if self.fixed or self.on_bound:
+            return f"{self.value:.5g} ({'fixed' if self.fixed else 'on a bound'})"
+        error = "" if math.isnan(self.standard_error) else f" ± {self.standard_error:.2g}"
+        return f"{self.value:.5g}{error}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResidualFit:
+    """Error covariance parameters, estimated from residuals.
+
+    Attributes:
+        method: "ml", "pairwise", "gcv" or "hl".
+        parameters: each `Parameter` by name; levels stand in brackets, as in "sigma_f[500]".
+        correlations: the correlations between the estimates of the free parameters.
+        cost: eq. 31, 33 or B10 at the estimate; for "hl", the mean squared misfit of the bins.
+        n_residuals, n_times: what the fit used; a wind is two residuals.
+        degrees_of_freedom: `n_residuals`, less what the bias took.
+        iterations: the steps of the search.
+        solver: which factorizations were used.
+        removed: the rows that the gross-error check took out, each with its `deviation`.
+    """
+
+    method: str
+    parameters: dict[str, Parameter]
+    correlations: pd.DataFrame
+    cost: float
+    n_residuals: int
+    n_times: int
+    degrees_of_freedom: float
+    iterations: int
+    solver: str
+    removed: pd.DataFrame
+    _problem: Problem = field(repr=False)
+    _estimate: Estimate = field(repr=False)
+
+    @classmethod
+    def _of(cls, problem: Problem, estimate: Estimate, removed: pd.DataFrame) -> ResidualFit:
+        space, reports = problem.space, problem.reports
+        on_bound = space.on_bound(estimate.x)
+        spread = np.where(on_bound, np.nan, np.sqrt(estimate.covariance.diagonal()))
+        values, errors = space.values(estimate.x), spread * space.slopes(estimate.x)
+        parameters = {
+            slot.name: Parameter(float(value), math.nan, fixed=True)
+            for slot, value in zip(space.slots, values, strict=True)
+        }
+        for name, error, bound in zip(space.names, errors, on_bound, strict=True):
+            parameters[name] = Parameter(parameters[name].value, float(error), False, bool(bound))
+        with np.errstate(invalid="ignore"):
+            correlations = estimate.covariance / np.outer(spread, spread)
+        return cls(
+            problem.settings.method,
+            parameters,
+            pd.DataFrame(correlations, index=space.names, columns=space.names),
+            float(estimate.cost),
+            len(reports),
+            reports.n_times,
+            float(problem.degrees_of_freedom),
+            estimate.iterations,
+            estimate.solver,
+            removed,
+            problem,
+            estimate,
+        )
+
+    def to_frame(self, confidence: float = 0.95) -> pd.DataFrame:
+        """Each parameter's value, standard_error and interval from lower to upper.
+
+        The interval of a positive parameter is symmetric in its logarithm.
+        """
+        if not 0 < confidence < 1:
+            raise InputError(f"confidence must lie between 0 and 1, not {confidence}")
+        space, x = self._problem.space, self._estimate.x
+        errors = np.array([p.standard_error for p in self.parameters.values()])
+        width = NormalDist().inv_cdf(0.5 + confidence / 2) * errors[space.free] / space.slopes(x)
+        limits = np.array([slot.limits for slot in space.slots]).T
+        ends = {
+            name: np.where(np.isnan(errors), np.nan, np.clip(space.values(at), *limits))
+            for name, at in (("lower", x - width), ("upper", x + width))
+        }
+        columns = {"value": self._values, "standard_error": errors, **ends}
+        return pd.DataFrame(columns, index=pd.Index(list(self.parameters), name="parameter"))
+
+    @cached_property
+    def bias(self) -> pd.DataFrame:
+        """The estimated mean of each report that was used, under the table's own row labels."""
+        problem, reports = self._problem, self._problem.reports
+        mean = problem.mean + reports.value - problem.residuals(self._values).value
+        rows, place = np.unique(reports.row, return_inverse=True)
+        names = ["u", "v"] if reports.winds else ["value"]
+        means = np.full((len(rows), len(names)), np.nan)
+        means[place, reports.component] = mean
+        return pd.DataFrame(means, index=reports.table.index[rows], columns=names)
+
+    @cached_property
+    def places(self) -> pd.DataFrame:
+        """The variables of `covariance`: the reports' distinct places, levels and components."""
+        sites = self._sites
+        columns: dict[str, Any] = {"lat": sites.lat, "lon": sites.column("lon")}
+        if len(sites.levels) > 1:
+            columns["level"] = np.array(sites.levels)[sites.level]
+        if sites.winds:
+            columns["component"] = np.array(["u", "v"])[sites.component]
+        return pd.DataFrame(columns)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The forecast-error covariance at `places`. For an analysis, see `covariance_on`."""
+        sites = self._sites
+        if len(sites.levels) == 1 and not sites.winds:
+            return self.covariance_on(lat=sites.lat, lon=sites.column("lon"))
+        require_memory(
+            130.0 * len(sites) ** 2,
+            f"the covariance between {len(sites)} places and levels",
+            "take one level at a time with covariance_on",
+        )
+        try:
+            dense = DenseCovariance(self._forecast_matrix(sites))
+        except InputError:
+            raise InputError(
+                "the forecast-error covariance between all places and levels is not positive "
+                "definite, as eq. 9 and smooth correlations allow; take one level at a time "
+                "with covariance_on"
+            ) from None
+        return dense._with(attrs=self._attrs())
+
+    def covariance_on(
+        self,
+        grid: Any = None,
+        *,
+        lat: ArrayLike | None = None,
+        lon: ArrayLike | None = None,
+        level: float | None = None,
+        component: Literal["rotational", "divergent"] | None = None,
+    ) -> IsotropicCovariance:
+        """The forecast-error covariance of one level, on a grid or at points `lat`, `lon`.
+
+        Args:
+            grid: a `Grid`, or a DataArray whose cells without NaN become the variables.
+            component: for a wind, whether to take the stream function or the velocity
+                potential, in the wind's units times meters.
+        """
+        if is_labelled(grid):
+            grid = grid_of_array(grid)
+        sigma, rho = self._horizontal(level, component)
+        if sigma == 0:
+            raise InputError("this part of the forecast error was fixed at zero")
+        if component is not None:
+            sigma *= 1000 * rho.length_km
+        chosen = {"level": level, "component": component}
+        attrs = self._attrs() | {key: value for key, value in chosen.items() if value is not None}
+        return IsotropicCovariance(rho, sigma, grid=grid, lat=lat, lon=lon)._with(attrs=attrs)
+
+    def binned(self, *, level: float | None = None) -> pd.DataFrame:
+        """Covariance against distance: distance_km, covariance, standard_error and pairs.
+
+        The first row is the variance. An empty bin has NaN for its covariance.
+        """
+        reports = self._problem.residuals(self._values)
+        return Bins.of(self._problem, reports, reports.level_index(level)).table()
+
+    @property
+    def _values(self) -> Floats:
+        return self._problem.space.values(self._estimate.x)
+
+    @property
+    def _forecast_terms(self) -> Terms:
+        terms = self._problem.terms("a forecast-error covariance")
+        return terms.only("scalar", "rotational", "divergent")
+
+    @cached_property
+    def _sites(self) -> Reports:
+        reports = self._problem.reports
+        place = codes(reports.quantity, reports.lat, reports.lon)
+        return reports.take(np.unique(place, return_index=True)[1])
+
+    def _forecast_matrix(self, sites: Reports) -> Floats:
+        each = np.arange(len(sites))
+        pairs = Pairs.all_of(Network(sites, each, each[None]))
+        return whole(self._forecast_terms.evaluate(self._values, pairs)[0], len(sites))
+
+    def _horizontal(self, level: float | None, component: Any = None) -> tuple[float, Correlation]:
+        reports, terms = self._problem.reports, self._forecast_terms
+        if component not in (("rotational", "divergent") if reports.winds else (None,)):
+            raise InputError(
+                "a wind's covariance is isotropic only as stream function or velocity potential: "
+                "choose the component rotational or divergent for a wind, and none for a scalar"
+            )
+        term, index = terms.only(component or "scalar").terms[0], reports.level_index(level)
+        values = self._values
+        return float(values[term.sigma[index]]), terms.family(values[term.length[index]])
+
+    def _attrs(self) -> dict[str, Any]:
+        attrs: dict[str, Any] = {"estimator": "residuals", "method": self.method, "cost": self.cost}
+        attrs |= {"n_residuals": self.n_residuals, "n_times": self.n_times}
+        attrs["bias_model"] = self._problem.settings.bias.kind
+        attrs["parameters"] = {name: p.value for name, p in self.parameters.items()}
+        attrs["standard_errors"] = {
+            name: p.standard_error
+            for name, p in self.parameters.items()
+            if math.isfinite(p.standard_error)
+        }
+        return attrs
+
+    def __repr__(self) -> str:
+        listed = "".join(f"\n  {name} = {value}" for name, value in self.parameters.items())
+        return (
+            f"ResidualFit({self.method}, {self.n_residuals} residuals at {self.n_times} times, "
+            f"cost {self.cost:.8g}){listed}"
+        )

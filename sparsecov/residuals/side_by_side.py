@@ -1,0 +1,94 @@
+"""Every method on the same residuals."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from sparsecov.errors import EstimationError, InputError, SparsecovError, warn
+from sparsecov.residuals.consistency import desroziers
+from sparsecov.residuals.fit import METHODS, as_model, fit_residuals
+from sparsecov.residuals.models import CustomModel, ErrorModel
+from sparsecov.residuals.reports import as_frame
+from sparsecov.residuals.result import Parameter, ResidualFit
+
+_SHARED_OPTIONS = ("bias", "predictors", "bias_radius_km", "gross_error")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MethodComparison:
+    """The estimates of several methods.
+
+    Attributes:
+        parameters: each method's parameters, Desroziers' too.
+        fits: the `ResidualFit` of each method that fits a model.
+        failures: why each remaining method gave no estimate.
+    """
+
+    parameters: dict[str, dict[str, Parameter]]
+    fits: dict[str, ResidualFit]
+    failures: dict[str, str]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The value and standard_error of each method and parameter."""
+        rows = [
+            (method, name, parameter.value, parameter.standard_error)
+            for method, parameters in self.parameters.items()
+            for name, parameter in parameters.items()
+        ]
+        frame = pd.DataFrame(rows, columns=["method", "parameter", "value", "standard_error"])
+        return frame.set_index(["method", "parameter"])
+
+    def __repr__(self) -> str:
+        texts = {m: {name: str(p) for name, p in ps.items()} for m, ps in self.parameters.items()}
+        failed = "".join(f"\n{method}: {reason}" for method, reason in self.failures.items())
+        return pd.DataFrame(texts).fillna("-").to_string() + failed
+
+
+def compare_methods(
+    table: Any,
+    model: str | ErrorModel | CustomModel = "powerlaw",
+    *,
+    methods: Sequence[str] | None = None,
+    **options: Any,
+) -> MethodComparison:
+    """Run several methods with the same `options` of `fit_residuals`.
+
+    `methods` are "ml", "gcv" and "hl" unless given, and "desroziers" if the table has an
+    analysis_residual. One that fails is reported and does not stop the others. Collective.
+    """
+    frame, chosen = as_frame(table), as_model(model)
+    if methods is None:
+        methods = ["ml", "gcv", "hl", *(["desroziers"] if "analysis_residual" in frame else [])]
+    known = [*METHODS, "desroziers"]
+    if "method" in options or not methods or any(method not in known for method in methods):
+        raise InputError(f"methods must be a list chosen from {', '.join(known)}")
+    parameters, fits = {}, {}
+    errors: dict[str, SparsecovError] = {}
+    notes: dict[str, list[str]] = {}
+    for method in dict.fromkeys(methods):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                if method == "desroziers":
+                    shared = {key: options[key] for key in _SHARED_OPTIONS if key in options}
+                    weighted = isinstance(chosen, ErrorModel) and chosen.use_errors
+                    parameters[method] = desroziers(frame, use_errors=weighted, **shared)
+                else:
+                    fits[method] = fit_residuals(frame, chosen, method=method, **options)
+                    parameters[method] = fits[method].parameters
+            except (InputError, EstimationError) as error:
+                errors[method] = error
+        for note in caught:
+            notes.setdefault(str(note.message), []).append(method)
+    if not parameters:
+        raise next(iter(errors.values()))
+    for message, sources in notes.items():
+        warn(f"{', '.join(dict.fromkeys(sources))}: {message}")
+    for method, failure in errors.items():
+        warn(f"{method} gave no estimate: {failure}")
+    return MethodComparison(parameters, fits, {m: str(error) for m, error in errors.items()})
