@@ -88,6 +88,11 @@ def test_quantities_and_vertical_coordinates_are_not_mixed(read):
     assert "level" not in surface and surface.elevation[0] == 25000
 
 
+def test_scattered_times_are_pointed_out(read):
+    with pytest.warns(SparsecovWarning, match="2 different times.*--time-window"):
+        read(sequence(RECORDS[:1] * 2).replace("75603", "75700", 1))
+
+
 def test_no_mark_but_darts_own_is_missing(read):
     assert list(read(sequence([(68, 10, 1.0, 1000.0, 1.0, 0, 2)])).value) == [-999]
 

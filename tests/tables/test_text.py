@@ -186,8 +186,9 @@ def test_residuals_and_observations_are_never_taken_for_each_other(read):
     table = "lat,lon,obs,forecast,obs_err_var\n1,2,10,7,4"
     assert read(table)[["value", "error"]].to_numpy().tolist() == [[3, 2]]
     assert read(table, kind="observations").value[0] == 10
+    assert read(with_values([1], "O-B")).value[0] == 1
     with pytest.raises(InputError, match="no column of residuals"):
-        read(with_values([1], "obs"))
+        read(with_values([1], "OB"))
     with pytest.raises(InputError, match="no column of observations"):
         read(with_values([1], "omf"), kind="observations")
 

@@ -24,12 +24,12 @@ _NAMES = {
     "u": "u uwind uwnd windu ucomponent eastwardwind",
     "v": "v vwind vwnd windv vcomponent northwardwind",
     "error": "error err obserror obserr observationerror sigma sigmao errorsd errorstd uncertainty",
-    "analysis_residual": "analysisresidual oma oa ominusa oman obsminusanalysis andepar",
+    "analysis_residual": "analysisresidual oma ominusa oman obsminusanalysis andepar",
     "type": "type obstype observationtype",
     # Columns that canonical ones can be made from.
-    "residual": "residual residuals omf omb of ob ominusf ominusb ombg innovation departure "
+    "residual": "residual residuals omf omb ominusf ominusb ombg innovation departure "
     "fgdepar obsminusforecast obsminusbackground observedminusforecast",
-    "observation": "observation observations obs observed obsvalue",
+    "observation": "observation observations obs ob observed obsvalue",
     "forecast": "forecast fcst forecastmean background firstguess fg priormean priorensemblemean",
     "error_variance": "errorvariance obserrorvariance obserrvar errorvar",
     "date": "date validdate obsdate yyyymmdd",
@@ -50,7 +50,9 @@ Choices = Mapping[str, str | None]
 def simplified(name: str) -> str:
     """A column's name without case, punctuation, a unit in brackets or a NetCDF group."""
     bare = _BRACKETED.sub("", name) or name
-    return re.sub(r"[\W_]", "", _folded(bare.removeprefix("MetaData/")))
+    # O-B is a residual, and OB an observation.
+    spelled = re.sub(r"^o\s*[-−–_]\s*(?=[fba]$)", "om", _folded(bare.removeprefix("MetaData/")))
+    return re.sub(r"[\W_]", "", spelled)
 
 
 def bracketed_unit(name: str) -> str:

@@ -12,6 +12,7 @@ from sparsecov._arrays import Floats
 from sparsecov.io.tables.raw import EMPTY_MARKS, RawTable, distinct_text
 
 _FILL_VALUES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888888, -999999)
+_USUAL_GAPS = EMPTY_MARKS | {mark.upper() for mark in EMPTY_MARKS}
 _HUGE = 1e19  # NetCDF's and models' fill values start at 1e20
 # These are data in some tables and marks in others.
 _SUSPECTS = [-99, -99.9, -99.99, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999]
@@ -119,14 +120,15 @@ def _among(values: Floats, marks: Iterable[float]) -> np.ndarray:
 
 
 def _at_once(cells: pd.Series, decimal: str | None) -> Floats | None:
-    """The whole column if it is clean, which most are."""
+    """The whole column if it holds plain numbers and gaps, as most do."""
     if cells.dtype.kind in "fiu":
         return cells.to_numpy(dtype=np.float64, na_value=np.nan)
     try:
         text = "\n".join(cells.tolist())
         if "_" in text or ("." if decimal == "," else ",") in text:
             return None
-        values = np.array(text.replace(",", ".").split("\n"), dtype=np.float64)
+        texts = text.replace(",", ".").split("\n")
+        values = np.array(["nan" if t in _USUAL_GAPS else t for t in texts], dtype=np.float64)
     except (TypeError, ValueError):
         return None
     return values if len(values) == len(cells) else None

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -63,7 +64,12 @@ def listed(names: Iterable[object], limit: int = 20) -> str:
 def distinct_text(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Return codes and trimmed texts, with texts[codes] the cells; a null cell is empty."""
     codes, values = pd.factorize(cells, use_na_sentinel=False)
-    return codes, [_as_text(value) for value in values.tolist()]
+    distinct = values.tolist()
+    with suppress(TypeError):
+        joined = "".join(distinct)
+        if joined.isascii() and "=" not in joined and "\0" not in joined:
+            return codes, list(map(str.strip, distinct))
+    return codes, list(map(_as_text, distinct))
 
 
 def map_text(cells: pd.Series, convert: Callable[[str], Any], dtype: Any) -> np.ndarray:

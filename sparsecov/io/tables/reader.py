@@ -90,10 +90,11 @@ def read_table(
     frame = frame.drop(columns=[r for r in where if r in frame and not columns.get(r, r)])
     if from_dart:
         frame = dart_selection.narrow(frame, kind, None if qc is None else _several(qc))
-        if "time" in needed and time_window is None and frame["time"].nunique() > from_dart:
+        times = frame["time"].nunique() if "time" in frame else 0
+        if kind == "residuals" and time_window is None and times > from_dart:
             warn(
-                "each DART observation keeps its own time, so few count as simultaneous; "
-                "--time-window 6h gathers those of each six-hour analysis"
+                f"the observations have {times} different times, and only equal times count as "
+                "simultaneous; --time-window 6h gathers those of each six-hour analysis"
             )
     elif qc is not None:
         raise InputError("--qc is for DART sequences; choose other rows with --where NAME=VALUE")

@@ -2,8 +2,8 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,26 +28,56 @@ def split_text(text: str, name: str, choices: Choices) -> RawTable:
     start, separator = _find_header(lines[:_HEADER_LINES], name, choices)
     header = _header_cells(lines[start], separator)
     named = [index for index, cell in enumerate(header) if cell]
-    width = named[-1] + 1
-    rows, numbers = [], []
-    for number, row in _rows(lines, start + 1, separator, name):
+    if not named:
+        raise InputError(f"{name}, line {start + 1}: the header names no columns; name them")
+    flat, numbers = _split_regular(lines, start + 1, header, separator) or _split_by_row(
+        lines, start + 1, header, separator, name
+    )
+    rows, units = np.array(flat, dtype=object).reshape(-1, len(header)), {}
+    if len(rows) and _SUMMARY.fullmatch(rows[-1, 0]):
+        warn(f"{name}, line {numbers[-1]}: left out the row {quoted(rows[-1, 0])}")
+        rows, numbers = rows[:-1], numbers[:-1]
+    if len(rows) and _is_unit_row(list(rows[0])):
+        units = dict(zip(header, rows[0], strict=True))
+        rows, numbers = rows[1:], numbers[1:]
+    cells = rows[:, named]
+    frame = pd.DataFrame(cells, numbers, [header[index] for index in named], dtype=object)
+    return RawTable(name, frame, units=units)
+
+
+def _split_regular(
+    lines: list[str], start: int, header: list[str], separator: str
+) -> tuple[list[str], Sequence[int]] | None:
+    """All cells at once and their lines, if every line is a whole row without quotation marks."""
+    body = lines[start:-1] if lines[-1] == "" else lines[start:]
+    if separator == " " or set(map(str.count, body, repeat(separator))) != {len(header) - 1}:
+        return None
+    joined = separator.join(body)
+    if '"' in joined:
+        return None
+    flat = joined.split(separator)
+    leading = "\n".join(flat[:: len(header)])
+    if re.search(rf"(?m)^ *(?:[#`:+]|[-=_]{{3}}|(?:{re.escape(header[0])})? *$)", leading):
+        return None
+    return flat, range(start + 1, start + 1 + len(body))
+
+
+def _split_by_row(
+    lines: list[str], start: int, header: list[str], separator: str, name: str
+) -> tuple[list[str], Sequence[int]]:
+    """The cells of the rows that hold data, and their lines."""
+    width = max(index for index, cell in enumerate(header) if cell) + 1
+    flat, numbers = [], []
+    for number, row in _rows(lines, start, separator, name):
         first = row[0].strip() if row else ""
         # Most rows pass this one test; only the rest are looked at closely.
         if len(row) != len(header) or first[:1] in "#-=_`" or first == header[0]:
             if _is_not_data(lines[number - 1], row, header, separator):
                 continue
             row = _fitted(row, header, width, separator, f"{name}, line {number}")
-        rows.append(row)
+        flat += row
         numbers.append(number)
-    if rows and _SUMMARY.fullmatch(rows[-1][0]):
-        warn(f"{name}, line {numbers.pop()}: left out the row {quoted(rows.pop()[0])}")
-    units = {}
-    if rows and _is_unit_row(rows[0]):
-        units = dict(zip(header, rows.pop(0), strict=True))
-        del numbers[0]
-    cells = np.array(rows, dtype=object).reshape(len(rows), len(header))[:, named]
-    frame = pd.DataFrame(cells, numbers, [header[index] for index in named], dtype=object)
-    return RawTable(name, frame, units=units)
+    return flat, numbers
 
 
 def _find_header(lines: list[str], name: str, choices: Choices) -> tuple[int, str]:

@@ -2,6 +2,7 @@
 
 import calendar
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -26,6 +27,7 @@ _CLOCK = re.compile(
     r"(?:[t_\s,]+|^)(?:at\s+)?(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(\d\d)?(?=\s*(?:z|utc|[ap]\.?m)))"
     r"\s*(?:([ap])\.?m\.?)?\s*(?:z|utc|gmt)?\s*(?:([-+])(\d\d):?(\d\d)?)?$"
 )
+_ISO = re.compile(r"[1-9]\d{3}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?")
 _COMPACT = re.compile(r"((?:1[6-9]|2[0-2])\d\d)(\d\d)(\d\d)(?:[t_ ]?(\d\d)(\d\d)?(\d\d)?)?z?")
 # Where the year, month and day stand among a date's three fields.
 _ORDERS = {"%Y-%m-%d": (0, 1, 2), "%d-%m-%Y": (2, 1, 0), "%m-%d-%Y": (2, 0, 1)}
@@ -42,7 +44,11 @@ def read_times(
     if cells.dtype.kind == "m":
         return (cells / pd.Timedelta(hours=1)).to_numpy(dtype=np.float64)
     codes, texts = distinct_text(cells)
-    texts = ["" if _is_missing(text, missing) else text for text in texts]
+    if date_format is None and all(map(_ISO.fullmatch, texts)):
+        with suppress(ValueError):
+            return np.array([text.removesuffix("Z") for text in texts], dtype=TIME)[codes]
+    marks = {f"{number:g}" for number in missing.numbers}
+    texts = ["" if text in marks or missing.is_mark(text) else text for text in texts]
     if date_format is not None:
         readings = {date_format: [_formatted(text, date_format) for text in texts]}
     elif _counts_steps(texts):
@@ -133,10 +139,6 @@ def to_windows(times: pd.Series, window: Any) -> pd.Series:
     if dated:
         return (times - width / 2).dt.ceil(width).astype(TIME)
     return np.ceil(times / width - 0.5) * width
-
-
-def _is_missing(text: str, missing: Missing) -> bool:
-    return missing.is_mark(text) or text in {f"{number:g}" for number in missing.numbers}
 
 
 def _counts_steps(texts: list[str]) -> bool:
