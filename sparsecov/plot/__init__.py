@@ -14,6 +14,9 @@ _HOMES = {
     "plot_analysis": "analysis",
     "plot_minimization": "analysis",
     "plot_tuning": "tuning",
+    "plot_residual_covariance": "residuals",
+    "plot_spectrum": "spectrum",
+    "plot_comparison": "comparison",
 }
 
 __all__ = sorted(_HOMES)

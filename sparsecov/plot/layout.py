@@ -127,7 +127,14 @@ def _resampled(grid: Grid) -> Layout:
             center = np.moveaxis(points, axis, 0)[edge, along]
             step = center - np.moveaxis(points, axis, 0)[inner, along]
             outside[rim] |= ((pixels[rim] - center - 0.55 * step) * step).sum(axis=1) > 0
-    return Layout(x, y, np.where(outside, OUTSIDE, cell), geographic=True)
+    top, bottom = _extent(~outside.all(axis=1))
+    left, right = _extent(~outside.all(axis=0))
+    cell = np.where(outside, OUTSIDE, cell)[top:bottom, left:right]
+    return Layout(x[left : right + 1], y[top : bottom + 1], cell, geographic=True)
+
+
+def _extent(used: np.ndarray) -> tuple[int, int]:
+    return int(used.argmax()), len(used) - int(used[::-1].argmax())
 
 
 def _spacing(points: Floats) -> Floats:

@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PathCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 from numpy.typing import ArrayLike
 
 from sparsecov._arrays import Floats
@@ -19,7 +19,7 @@ from sparsecov.plot.figures import axes_or_new, new_figure, plain, with_units
 from sparsecov.plot.layout import OUTSIDE, Layout, layout_of, longitude_span
 
 LAND = "#b9b9b9"
-_COLORS = {"positive": "viridis", "field": "cividis", "signed": "RdBu_r", "correlation": "RdBu_r"}
+_COLORS = {"positive": "viridis", "field": "plasma", "signed": "RdBu_r", "correlation": "RdBu_r"}
 
 
 def draw_map(
@@ -138,10 +138,10 @@ def add_color_bar(ax: Axes, image: ScalarMappable, values: Floats, label: str | 
     bar.set_label(plain(label or ""), fontsize="small")
     bar.ax.tick_params(labelsize="small")
     if isinstance(image.norm, LogNorm):
-        few_decades = shape > 0.2 and high < 1000 * low
-        bar.locator = LogLocator(subs=(1, 3) if few_decades else (1,), numticks=8)
+        few_decades = high < (1000 if shape > 0.2 else 200) * low
+        bar.locator = LogLocator(subs=(1, 3) if few_decades else (1,), numticks=12)
         bar.formatter = FuncFormatter(lambda value, _: f"{value:g}")
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+        bar.minorticks_off()
     else:
         bar.locator = MaxNLocator(4 if shape < 0.2 else 5, steps=[1, 2, 5, 10])
 

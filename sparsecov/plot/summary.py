@@ -70,4 +70,4 @@ def _heading(covariance: Covariance) -> str:
             facts.append(f"{count:,} {noun}")
     grid = covariance.grid
     name = grid and (grid.attrs.get("long_name") or grid.name)
-    return f"{str(name or 'Covariance')[:60]}: {', '.join(facts)}"
+    return f"{str(name or 'Covariance').replace('_', ' ')[:60]}: {', '.join(facts)}"

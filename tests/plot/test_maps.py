@@ -71,7 +71,7 @@ def test_beyond_a_tilted_grid_there_is_neither_value_nor_land():
     grid = Grid.from_mask(np.isfinite(lat), lat=lat, lon=lon)
     values, land = drawn(grid, grid.pack(lat)).collections
     assert value_at(values, 0.1, 8.1) == 8
-    assert value_at(values, 8, 17) is value_at(land, 8, 17) is np.ma.masked
+    assert value_at(values, 8, 16) is value_at(land, 8, 16) is np.ma.masked
 
 
 def test_grids_without_latitudes_use_their_own_axes():
