@@ -9,6 +9,7 @@ import xarray as xr
 from sparsecov.errors import InputError, warn
 from sparsecov.io.atomic import PathLike
 from sparsecov.io.lazy import Joined
+from sparsecov.io.units import units_differ
 from sparsecov.samples.axes import grid_dims, role, span
 from sparsecov.samples.dates import are_dates
 
@@ -22,10 +23,11 @@ def join(arrays: Sequence[xr.DataArray], paths: Sequence[PathLike]) -> xr.DataAr
         for what, ours, theirs in (
             ("variable", first.name, array.name),
             ("dimensions", first.dims, array.dims),
-            ("units", first.attrs.get("units"), array.attrs.get("units")),
         ):
             if ours != theirs and None not in (ours, theirs):
                 raise _mismatch(what, paths[0], ours, path, theirs)
+        if units_differ(first.attrs.get("units"), array.attrs.get("units")):
+            raise _mismatch("units", paths[0], first.attrs["units"], path, array.attrs["units"])
     shared = [name for name in first.coords if all(name in array.coords for array in arrays)]
     differing = [name for name in shared if not all(_same(first[name], a[name]) for a in arrays)]
     dim = _joining_dim(arrays, differing)

@@ -26,7 +26,7 @@ from sparsecov.io.netcdf import (
     write_attributes,
     write_grid,
 )
-from sparsecov.io.signature import file_type
+from sparsecov.io.signature import file_type, has_sound_heaps
 from sparsecov.linalg.memory import require_memory
 from sparsecov.samples.screening import MAX_CELLS
 
@@ -60,6 +60,8 @@ def load(path: PathLike) -> Covariance:
     """Read a model file of any kind. Raises InputError if it is foreign, damaged or too new."""
     if not file_type(path).startswith("netcdf"):
         raise _foreign(path)
+    if not has_sound_heaps(path):
+        raise _damaged(path, "it is truncated or corrupt")
     try:
         with netCDF4.Dataset(os.path.abspath(path)) as dataset:
             dataset.set_auto_maskandscale(False)
@@ -110,7 +112,8 @@ def _write(group: Any, covariance: Covariance) -> None:
         elif isinstance(value, tuple):
             _write_checked(group, name, *value)
         elif value is not None:
-            write_attributes(group, {_PARAMETER + name: value})
+            is_flag = isinstance(value, bool | np.bool_)
+            group.setncattr(_PARAMETER + name, np.int8(value) if is_flag else value)
     if grid is not None:
         write_attributes(mean, grid.attrs, lambda name: name == "crc32")
         _write_grid(group, grid)

@@ -43,8 +43,8 @@ def write_attributes(
     rest = {}
     for name, value in attrs.items():
         value = value.item() if isinstance(value, np.generic) else value
-        usable = is_portable(name) and name != JSON_ATTRIBUTE and not reserved(name)
-        if usable and is_scalar(value):
+        usable = _is_portable(name) and name != JSON_ATTRIBUTE and not reserved(name)
+        if usable and _is_scalar(value):
             target.setncattr(name, np.int8(value) if isinstance(value, bool) else value)
         else:
             rest[name] = value
@@ -68,14 +68,14 @@ def attribute_value(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def is_portable(name: Any) -> bool:
+def _is_portable(name: Any) -> bool:
     """Whether every NetCDF reader accepts `name`."""
     return (
         isinstance(name, str) and bool(_PORTABLE_NAME.fullmatch(name)) and name not in _HDF5_NAMES
     )
 
 
-def is_scalar(value: Any) -> bool:
+def _is_scalar(value: Any) -> bool:
     """Whether an attribute holds `value` exactly."""
     if isinstance(value, str):
         return value.isprintable()
@@ -106,7 +106,7 @@ def write_grid(group: Any, grid: Grid, taken: set[str]) -> dict[str, str]:
     for original in originals:
         name = re.sub(r"\W", "_", original, flags=re.ASCII)[:100]
         others = {*taken, *stored.values(), *(set(originals) - {original})}
-        while name in others or not is_portable(name):
+        while name in others or not _is_portable(name):
             name = f"grid_{name}"
         stored[original] = name
     for dim, length in zip(grid.dims, grid.shape, strict=True):

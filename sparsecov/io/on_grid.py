@@ -7,12 +7,13 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from sparsecov._arrays import Floats, Indices
-from sparsecov.errors import InputError
+from sparsecov.errors import InputError, warn
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.sphere import cartesian_km
 from sparsecov.io.atomic import PathLike
 from sparsecov.io.selection import select
 from sparsecov.io.stored import Wanted, open_stored
+from sparsecov.io.units import units_differ
 from sparsecov.samples.axes import grid_axes, label, span
 from sparsecov.samples.convert import grid_of
 
@@ -28,23 +29,23 @@ def read_on_grid(
     sel: Sequence[str] = (),
     what: str = "the background",
     option: str = "--background-var",
+    same_units: bool = True,
 ) -> Floats:
     """Return one field of `path` in the shape of `grid`, with NaN where it has no value.
 
     Cells are matched by their coordinates, so the file may be larger or in another order.
     `what` and `option` name the file and the option that chooses its variable, in messages.
+    Without `var`, that is the one named as the grid's quantity, or the only one. `same_units`
+    says that the field should have the quantity's units, as labels of regions would not.
     """
-    return lay_on_grid(
-        open_single(path, grid, var=var, sel=sel, option=option), grid, f"{what} {path}"
-    )
-
-
-def open_single(
-    path: PathLike, grid: Grid, *, var: str | None, sel: Sequence[str], option: str
-) -> xr.DataArray:
-    """Open the variable `var`; by default the one named as the grid's quantity, or the only one."""
     usual = () if grid.name is None else (grid.name,)
-    return select(open_stored(path, Wanted(var, option, usual, samples=False)), sel)
+    array = select(open_stored(path, Wanted(var, option, usual, samples=False)), sel)
+    if same_units and units_differ(array.attrs.get("units"), grid.attrs.get("units")):
+        warn(
+            f"{what} {path} is in {array.attrs['units']}, but the model is in "
+            f"{grid.attrs['units']}; nothing is converted"
+        )
+    return lay_on_grid(array, grid, f"{what} {path}")
 
 
 def lay_on_grid(array: xr.DataArray, grid: Grid, what: str) -> Floats:
@@ -56,7 +57,7 @@ def lay_on_grid(array: xr.DataArray, grid: Grid, what: str) -> Floats:
         if dim not in axes.grid and array.sizes[dim] > 1:
             raise InputError(
                 f"{what} has {array.sizes[dim]} fields along {dim} ({span(array, dim)}), and one "
-                f"is needed; select one, such as {dim}={label(array[dim].values[0])}"
+                f"is needed; choose one, as in --sel {dim}={label(array[dim].values[0])}"
             )
     array = array.isel({dim: 0 for dim in array.dims if dim not in axes.grid})
     source = grid_of(array, axes, np.arange(0), False)
@@ -75,7 +76,7 @@ def lay_on_grid(array: xr.DataArray, grid: Grid, what: str) -> Floats:
     return np.where(places >= 0, array.values.ravel()[places], np.nan).astype(np.float64)
 
 
-def is_located(grid: Grid) -> bool:
+def _is_located(grid: Grid) -> bool:
     return grid.lat_name is not None and grid.lon_name is not None
 
 
@@ -85,7 +86,7 @@ def _places(source: Grid, grid: Grid) -> Indices | None:
     same_names = set(source.dims) == set(grid.dims)
     swapped = source.dims != grid.dims if same_names else source.x_axis != grid.x_axis
     names = [[dim if dim in g.coords else None for dim in g.dims] for g in (source, grid)]
-    if is_located(source) and is_located(grid):
+    if _is_located(source) and _is_located(grid):
         located = [g.coords[str(name)] for g in (source, grid) for name in (g.lat_name, g.lon_name)]
         if any(len(coordinate.dims) == 2 for coordinate in located):
             return _places_on_sphere(source, grid)

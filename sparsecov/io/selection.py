@@ -20,7 +20,7 @@ from sparsecov.samples.timeline import time_coordinate
 
 _DATE = r"\d{1,4}(?:-\d\d?(?:-\d\d?(?:[T ]\d\d(?::\d\d){0,2})?)?)?"
 _ALIASES = {"lat": "latitude", "latitude": "latitude", "lon": "longitude", "longitude": "longitude"}
-_ROLES = {"level": "level", "member": "member", "lead": "lead"}
+_ROLES = ("level", "member", "lead")
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,9 @@ def _select_along(array: xr.DataArray, name: str, request: Request) -> xr.DataAr
     dim = array[name].dims[0]
     if dim in (grid_dims(array) or ()):
         if name not in array.coords:
-            # Later requests and masks must still count from the file's first cell.
-            array = array.assign_coords({dim: np.arange(array.sizes[dim])})
+            # Later requests must still count from the file's first cell. The units keep an
+            # index called lat from passing for degrees.
+            array = array.assign_coords({dim: (dim, np.arange(array.sizes[dim]), {"units": "1"})})
     elif len(indices) == 1 and ":" not in request.text:
         return array.isel({dim: int(indices[0])})
     return array.isel({dim: compact(indices)})

@@ -1,6 +1,7 @@
 """What a file is, by its first bytes, and whether all of it is there."""
 
 import math
+import mmap
 import os
 from typing import Any
 
@@ -19,6 +20,7 @@ _SIGNATURES = {
     b"GRIB": "grib",
     b"\x1f\x8b": "gzip",
 }
+_HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
 
 
 def file_type(path: PathLike) -> str:
@@ -42,6 +44,30 @@ def require_whole_netcdf3(dataset: Any, path: PathLike) -> None:
             f"{path} is truncated: it has {present:,} bytes of {needed:,}; copy it again from "
             "its source"
         )
+
+
+def has_sound_heaps(path: PathLike) -> bool:
+    """Whether the objects in each global heap of an HDF5 file fill it exactly.
+
+    These heaps have no checksum, and HDF5 loops for ever on one with a damaged length.
+    """
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+
+        def number(place: int, n_bytes: int) -> int:
+            return int.from_bytes(content[place : place + n_bytes], "little")
+
+        end = 0
+        while (start := content.find(_HEAP_SIGNATURE, end)) >= 0:
+            # The heap and each object begin with 16 bytes, of which the last 8 are a length.
+            place, end = start + 16, start + number(start + 8, 8)
+            if not place <= end <= len(content):
+                return False
+            while place + 16 <= end and number(place, 2):
+                place += 16 + -(-number(place + 8, 8) // 8) * 8
+            # Object 0 is the free space that remains.
+            if place > end or (place + 16 <= end and place + number(place + 8, 8) != end):
+                return False
+    return True
 
 
 def _padded(n_bytes: int) -> int:

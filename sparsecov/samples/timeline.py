@@ -42,7 +42,7 @@ class Timeline:
         time, month = None, None
         if values.dtype.kind in "fmM" and np.isnan(values).any():
             raise InputError(
-                f"{counted(np.isnan(values).sum(), 'value')} of {name} missing, so the samples "
+                f"{name} lacks {counted(np.isnan(values).sum(), 'value')}, so the samples "
                 "cannot be put in order; mend that coordinate, or drop those steps"
             )
         if dates.are_dates(values):

@@ -183,6 +183,7 @@ def test_unstructured_mesh_is_no_grid(read):
         (np.arange(36) * 30 + 29.5, "days since 2000-01-01", "360_day"),
         (np.arange(36) * 730 + 360, "hours since 0001-01-01 00:00:00", "noleap"),
         (np.arange(36) + 0.5, "months since 1960-01-01", "360"),
+        (np.arange(36) * 730 + 17_067_432, "hours since 1-1-1 00:00:0.0", "standard"),
         (np.arange(36) + 480, "months since 1960-01", "standard"),
         (np.arange(36) * 30.4 + 15, "days since 2500-1-1", "gregorian"),
     ],

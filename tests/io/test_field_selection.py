@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from grid_files import LAT, LON, assert_holds, clean, saved
 
-from sparsecov import InputError
+from sparsecov import InputError, SparsecovWarning
 from sparsecov.io.arrays import open_array
 from sparsecov.io.fields import open_field
 from sparsecov.io.on_grid import read_on_grid
@@ -100,6 +100,13 @@ def test_longitudes_of_a_regional_grid():
 def test_dates(calendar, text, steps):
     part = select(clean().convert_calendar(calendar), [f"time={text}"])
     np.testing.assert_array_equal(part.values, VALUES[steps])
+
+
+def test_axis_without_coordinates_is_selected_by_index():
+    bare = clean().drop_vars(["lat", "lon"])
+    field = as_field(select(bare, ["lat=1:4", "lat=2:3", "lon=0:5"]))
+    assert_holds(field, VALUES[:, 2:4, :6])
+    assert field.grid.lat_name is None and field.grid.lon_name is None
 
 
 def test_members_by_name():
@@ -198,6 +205,14 @@ def test_background_on_shifted_cells_is_refused(tmp_path):
     path = saved(clean()[0].assign_coords(lon=LON + 10), tmp_path / "b.nc")
     with pytest.raises(InputError, match="interpolate"):
         read_on_grid(path, as_field(clean()).grid)
+
+
+def test_background_in_other_units_is_pointed_out(tmp_path):
+    grid = as_field(clean()).grid
+    for units in "degree_Celsius", "deg C", "°C":
+        read_on_grid(saved(clean()[0].assign_attrs(units=units), tmp_path / f"{units}.nc"), grid)
+    with pytest.warns(SparsecovWarning, match="is in K, but the model is in degC"):
+        read_on_grid(saved(clean()[0].assign_attrs(units="K"), tmp_path / "b.nc"), grid)
 
 
 def test_background_on_projected_axes(tmp_path):

@@ -173,6 +173,26 @@ def test_truncated_file_is_refused(tmp_path):
             load(tmp_path / "m.nc")
 
 
+def test_changed_byte_is_refused_or_harmless(tmp_path):
+    whole, expected = FIXTURE.read_bytes(), load(FIXTURE)
+    values = whole.index(expected.mean.tobytes())
+    heap_length = whole.index(b"GCOL") + 24
+    refused = set()
+    for place in values, heap_length, *np.random.default_rng(0).integers(len(whole), size=40):
+        content = bytearray(whole)
+        content[place] ^= 0x55
+        (path := tmp_path / f"{place}.nc").write_bytes(content)
+        try:
+            model = load(path)
+        except InputError:
+            refused.add(place)
+            continue
+        assert (model.precision != expected.precision).nnz == 0 and model.attrs == expected.attrs
+        np.testing.assert_array_equal(model.mean, expected.mean)
+        assert_same_grid(model.grid, expected.grid)
+    assert {values, heap_length} <= refused
+
+
 def test_foreign_file_is_refused(tmp_path):
     np.save(tmp_path / "a.npy", np.eye(2))
     for path in tmp_path / "a.npy", saved(clean(), tmp_path / "a.nc"), Path(__file__):

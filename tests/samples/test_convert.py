@@ -81,7 +81,7 @@ def test_field_passes_through():
         (clean().to_dataset(), {}, r"one variable of the Dataset \(sst\)"),
         (clean(), {"periodic": "no"}, "periodic must be"),
         (VALUES, {"sample_dims": "time"}, "DataArray"),
-        (clean().assign_coords(time=[np.nan, *range(35)]), {}, "1 value of time"),
+        (clean().assign_coords(time=[np.nan, *range(35)]), {}, "time lacks 1 value"),
     ],
 )
 def test_refusal(data, options, cause):
