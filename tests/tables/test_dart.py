@@ -80,6 +80,8 @@ def test_quantities_and_vertical_coordinates_are_not_mixed(read):
         read()
     with pytest.raises(InputError, match="several quantities"):
         read(obs_type="*WIND*", kind="observations")
+    with pytest.raises(InputError, match="check --column"):
+        read(columns={"type": None})
     mixed = sequence([RECORDS[0], (*RECORDS[0][:-1], 3), (*RECORDS[0][:-1], -1)])
     with pytest.raises(InputError, match="'pressure', 'height', 'surface'"):
         read(mixed)

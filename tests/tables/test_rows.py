@@ -68,6 +68,19 @@ def test_a_frame_is_unchanged_and_reading_twice_changes_nothing():
     pd.testing.assert_frame_equal(read_table(once), once)
 
 
+def test_any_type_of_column_can_come_along():
+    others = {
+        "lists": [[1], [], [2, 3]],
+        "category": pd.Categorical(["a", "b", None]),
+        "count": pd.array([1, None, 3], dtype="Int64"),
+        "flag": [True, False, True],
+        "issued": FRAME.time,
+    }
+    table = read_table(FRAME.assign(**others, station=[3804.0, None, 7.0]))
+    assert list(table)[-5:] == list(others) and list(table.flag) == others["flag"]
+    assert list(table.station.dropna()) == ["3804", "7"]
+
+
 def test_several_tables_are_joined_if_they_are_alike(tmp_path):
     FRAME[:1].to_csv(tmp_path / "a.csv")
     pd.testing.assert_frame_equal(read_table([tmp_path / "a.csv", FRAME[1:]]), read_table(FRAME))

@@ -24,6 +24,8 @@ _PLACE = ["type", "time", "lat", "lon", "level"]
 
 def narrow(frame: pd.DataFrame, kind: str, qc: Sequence[int] | None) -> pd.DataFrame:
     """Keep the accepted observations, which must be of one quantity, and pair up winds."""
+    if "type" not in frame or "vertical" not in frame:
+        raise InputError("a DART sequence needs its columns type and vertical; check --column")
     types = frame["type"].value_counts()
     components = {_component(name) for name in types.index}
     winds = kind == "residuals" and components == {"U", "V"}

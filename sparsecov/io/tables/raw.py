@@ -63,7 +63,10 @@ def listed(names: Iterable[object], limit: int = 20) -> str:
 
 def distinct_text(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Return codes and trimmed texts, with texts[codes] the cells; a null cell is empty."""
-    codes, values = pd.factorize(cells, use_na_sentinel=False)
+    try:
+        codes, values = pd.factorize(cells, use_na_sentinel=False)
+    except TypeError:  # a DataFrame's cells may be lists
+        codes, values = pd.factorize(cells.map(_as_text))
     distinct = values.tolist()
     with suppress(TypeError):
         joined = "".join(distinct)
