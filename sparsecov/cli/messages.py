@@ -1,6 +1,7 @@
 """Progress and warnings on standard error: one live line on a terminal, plain lines in a log."""
 
 import logging
+import shutil
 import sys
 import time
 import warnings
@@ -75,7 +76,9 @@ class Messages(logging.Handler):
         from tqdm import tqdm
 
         if self._bar is None:
-            self._bar = tqdm(file=sys.stderr, leave=False, dynamic_ncols=True, bar_format="{desc}")
+            # Left to itself, tqdm draws nothing on a terminal that reports no size.
+            columns, lines = shutil.get_terminal_size()
+            self._bar = tqdm(leave=False, ncols=columns - 1, nrows=lines, bar_format="{desc}")
         self._bar.n, self._bar.total = progress or (0, None)
         self._bar.bar_format = "{desc} |{bar}| {n}/{total}" if progress else "{desc}"
         elapsed = tqdm.format_interval(time.monotonic() - self._start)

@@ -1,5 +1,6 @@
 """A variable from the user's files, joined, selected and masked, with its values still unread."""
 
+import logging
 import os
 from collections.abc import Sequence
 
@@ -15,6 +16,8 @@ from sparsecov.io.selection import Request, select
 from sparsecov.io.stored import Wanted, open_stored
 from sparsecov.samples.axes import geographic, grid_axes, grid_dims
 from sparsecov.samples.convert import grid_of
+
+logger = logging.getLogger(__name__)
 
 
 def open_array(
@@ -35,8 +38,14 @@ def open_array(
     requests = [sel] if isinstance(sel, str) else list(sel)
     if not files:
         raise InputError("no input file was given")
-    arrays = [open_stored(path, Wanted(var)) for path in files]
     _require_distinct(files)
+    arrays = []
+    for count, path in enumerate(files, 1):
+        arrays.append(open_stored(path, Wanted(var)))
+        if count % 200 == 0:
+            logger.info(
+                "opened %d of %d files", count, len(files), extra={"progress": (count, len(files))}
+            )
     array = join(arrays, files)
     if mask is None:
         if mask_var is not None or mask_value is not None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 from sparsecov.io.arrays import open_array
 from sparsecov.io.atomic import PathLike
@@ -16,20 +17,17 @@ logger = logging.getLogger(__name__)
 def open_field(
     paths: PathLike | Sequence[PathLike],
     *,
-    var: str | None = None,
-    sel: Sequence[str] = (),
-    mask: PathLike | None = None,
-    mask_var: str | None = None,
-    mask_value: float | None = None,
     periodic: Periodic = "auto",
     sample_dims: str | Sequence[str] | None = None,
     comm: Comm = None,
+    **reading: Any,
 ) -> Field:
-    """Return the samples in `paths`, which are read in chunks as needed. Collective."""
+    """Return the samples in `paths`, which are read in chunks as needed. Collective.
+
+    `reading` holds the options of `open_array`.
+    """
     with together(comm):
-        array = open_array(
-            paths, var=var, sel=sel, mask=mask, mask_var=mask_var, mask_value=mask_value
-        )
+        array = open_array(paths, **reading)
     if rank_count(comm) == 1 and array.size <= CHUNK_VALUES:
         # It is one chunk anyway, and keeping it saves decompressing it on every pass.
         array = array.load()

@@ -1,11 +1,14 @@
 """Arrays that read only the part that is asked for: stored, joined end to end, or masked."""
 
+import os
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from itertools import product
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
@@ -13,8 +16,12 @@ from xarray.core import indexing
 
 from sparsecov._arrays import Indices
 from sparsecov.errors import InputError
+from sparsecov.io.atomic import PathLike
 from sparsecov.samples.labelled_source import compact
 from sparsecov.samples.packing import Packing
+
+# The NetCDF library is not safe for threads.
+_NETCDF_LOCK = threading.Lock()
 
 
 class LazyArray(BackendArray, ABC):
@@ -42,41 +49,61 @@ class LazyArray(BackendArray, ABC):
         """Return a new array of every combination of the ascending indices along each axis."""
 
 
-@dataclass(frozen=True)
-class NpyFile:
-    """A .npy file, mapped anew for each read so that it pickles small and holds no pages."""
+class OnDisk:
+    """The NetCDF variable `name` of a file, or without a name the array of a .npy file.
 
-    path: str
+    The file is open only during a read. So this pickles, and a hundred files do not each hold
+    a cache of chunks.
+    """
 
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return np.load(self.path, mmap_mode="r", allow_pickle=False)[key]
+    def __init__(self, path: PathLike, name: str | None = None) -> None:
+        self._path, self._name = os.path.abspath(path), name
+        self._stamp = self._current_stamp()
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        try:
+            if self._current_stamp() != self._stamp:
+                raise OSError("it has changed since it was first read")
+            if self._name is None:
+                yield np.load(self._path, mmap_mode="r", allow_pickle=False)
+                return
+            with _NETCDF_LOCK, netCDF4.Dataset(self._path) as dataset:
+                variable = dataset[self._name]
+                variable.set_auto_maskandscale(False)
+                yield variable
+        except (OSError, RuntimeError) as error:
+            raise InputError(
+                f"cannot read the values in {self._path} ({error}); the file is damaged, is being "
+                "written, or needs a compression filter that is not installed"
+            ) from None
+
+    def _current_stamp(self) -> tuple[int, int]:
+        status = os.stat(self._path)
+        return status.st_size, status.st_mtime_ns
 
 
 class Stored(LazyArray):
-    """Numbers in a file, unpacked as they are read. `raw` need only take slices."""
+    """Stored numbers, unpacked as they are read."""
 
-    def __init__(self, raw: Any, shape: tuple[int, ...], packing: Packing, path: Any) -> None:
+    def __init__(self, raw: OnDisk | np.ndarray, shape: tuple[int, ...], packing: Packing) -> None:
         self.shape, self.dtype = shape, packing.dtype
-        self._raw, self._packing, self._path = raw, packing, path
+        self._raw, self._packing = raw, packing
 
     def _read(self, wanted: list[Indices]) -> np.ndarray:
         # NetCDF reads a list of indices one at a time, so ask it for a few slabs instead.
         slabs = list(product(*map(_stretches, wanted)))
-        if len(slabs) == 1:
-            return self._slab(wanted)
-        result = np.empty([len(indices) for indices in wanted], self.dtype)
-        for slab in slabs:
-            result[slab] = self._slab([w[part] for w, part in zip(wanted, slab, strict=True)])
-        return result
+        with self._raw.opened() if isinstance(self._raw, OnDisk) else nullcontext(self._raw) as raw:
+            if len(slabs) == 1:
+                return self._slab(raw, wanted)
+            result = np.empty([len(indices) for indices in wanted], self.dtype)
+            for slab in slabs:
+                part = [indices[stretch] for indices, stretch in zip(wanted, slab, strict=True)]
+                result[slab] = self._slab(raw, part)
+            return result
 
-    def _slab(self, wanted: list[Indices]) -> np.ndarray:
-        try:
-            stored = np.asarray(self._raw[tuple(slice(int(w[0]), int(w[-1]) + 1) for w in wanted)])
-        except (OSError, RuntimeError, ValueError) as error:
-            raise InputError(
-                f"cannot read the values in {self._path} ({error}); the file is damaged, has "
-                "changed, or needs a compression filter that is not installed"
-            ) from None
+    def _slab(self, raw: Any, wanted: list[Indices]) -> np.ndarray:
+        stored = np.asarray(raw[tuple(slice(int(w[0]), int(w[-1]) + 1) for w in wanted)])
         for axis, indices in enumerate(wanted):
             if not isinstance(compact(indices), slice):
                 stored = np.take(stored, indices - indices[0], axis=axis)

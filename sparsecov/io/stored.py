@@ -1,10 +1,11 @@
 """One variable of one NetCDF, .npy or .npz file, with its coordinates, its values still unread."""
 
+import math
 import os
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import netCDF4
@@ -13,11 +14,12 @@ import xarray as xr
 
 from sparsecov.errors import InputError
 from sparsecov.io.atomic import PathLike
-from sparsecov.io.lazy import NpyFile, Stored
+from sparsecov.io.lazy import OnDisk, Stored
 from sparsecov.io.signature import file_type, require_whole_netcdf3
 from sparsecov.linalg.memory import require_memory
 from sparsecov.samples import dates
 from sparsecov.samples.axes import coordinate_quantity
+from sparsecov.samples.field import CHUNK_VALUES
 from sparsecov.samples.packing import MARKS, RANGES, SCALING, Packing
 
 _REMEDIES = {
@@ -74,9 +76,6 @@ def open_stored(path: PathLike, wanted: Wanted) -> xr.DataArray:
         raise InputError(f"cannot read {path}: {_REMEDIES[kind]}")
     readers: dict[str, Callable[..., xr.DataArray]] = {"npy": _open_npy, "npz": _open_npz}
     try:
-        if kind == "netcdf3":
-            with netCDF4.Dataset(os.path.abspath(path)) as dataset:
-                require_whole_netcdf3(dataset, path)
         return readers.get(kind, _open_netcdf)(path, wanted)
     except InputError:
         raise
@@ -89,51 +88,77 @@ def open_stored(path: PathLike, wanted: Wanted) -> xr.DataArray:
 
 
 def _open_netcdf(path: PathLike, wanted: Wanted) -> xr.DataArray:
-    group, _, leaf = (wanted.name or "").rpartition("/")
-    if group:
-        wanted = Wanted(leaf, wanted.option)
-    with xr.open_dataset(
-        os.path.abspath(path), engine="netcdf4", group=group or None, decode_cf=False, cache=False
-    ) as dataset:
-        if {"format_version", "kind"} <= set(dataset.attrs) and "cell" in dataset:
+    *groups, leaf = (wanted.name or "").strip("/").split("/")
+    with netCDF4.Dataset(os.path.abspath(path)) as dataset:
+        if dataset.disk_format == "NETCDF3":
+            require_whole_netcdf3(dataset, path)
+        if {"format_version", "kind"} <= set(dataset.ncattrs()) and "cell" in dataset.variables:
             raise InputError(f"{path} is a model file; a file of gridded values is needed here")
-        variables = {str(name): variable for name, variable in dataset.variables.items()}
-        name = wanted.among(_gridded(variables), list(variables), path)
+        dataset.set_auto_maskandscale(False)
+        # A group sees the coordinates of the groups above it.
+        group, variables = dataset, dict(dataset.variables)
+        for step in groups:
+            if step not in group.groups:
+                known = ", ".join(group.groups) or "none"
+                raise InputError(f"{path} has no group {step!r}; its groups are: {known}")
+            group = group.groups[step]
+            variables |= group.variables
+        name = replace(wanted, name=leaf or None).among(_gridded(variables), [*variables], path)
         raw = variables.pop(name)
-        array = _labelled(raw, raw.dims, raw.dtype, raw.shape, raw.attrs, name, path, netcdf=True)
-        listed = str(raw.attrs.get("coordinates", "")).split()
-        coords = {}
-        # Of several latitudes, as on a staggered grid, the variable's own comes first.
-        for key in sorted(variables, key=lambda key: key not in listed):
-            other, quantity = variables[key], coordinate_quantity(key, variables[key].attrs)
-            if quantity in ("latitude", "longitude") and other.ndim == 3 and other.size:
-                other = other[0]  # WRF repeats them for every time.
-            related = key in raw.dims or key in listed or (quantity and other.ndim)
-            fits = other.dims == (key,) if key in raw.dims else set(other.dims) <= set(raw.dims)
-            if related and fits and other.ndim <= 2:
-                coords[key] = _coordinate(other, key, path)
-        array = array.assign_coords(coords)
-        array.encoding["unlimited_dims"] = set(dataset.encoding.get("unlimited_dims", ()))
+        on_disk = OnDisk(path, f"{raw.group().path}/{name}".lstrip("/"))
+        array = _labelled(
+            on_disk, raw.dimensions, _dtype(raw), raw.shape, _attrs(raw), name, path, netcdf=True
+        )
+        array = array.assign_coords(_coordinates_of(raw, variables, path))
+        array.encoding["unlimited_dims"] = {dim.name for dim in raw.get_dims() if dim.isunlimited()}
         return array
 
 
-def _gridded(variables: dict[str, xr.Variable]) -> dict[str, int]:
+def _attrs(variable: Any) -> dict[str, Any]:
+    return {name: variable.getncattr(name) for name in variable.ncattrs()}
+
+
+def _dtype(variable: Any) -> np.dtype:
+    ragged = isinstance(variable.datatype, netCDF4.VLType)
+    return np.dtype(object if ragged else variable.dtype)
+
+
+def _coordinates_of(raw: Any, others: dict[str, Any], path: PathLike) -> dict[str, xr.Variable]:
+    """Its axes, what it lists as coordinates, and any latitude, longitude or time that fits."""
+    listed = str(_attrs(raw).get("coordinates", "")).split()
+    coords = {}
+    # Of several latitudes, as on a staggered grid, the variable's own comes first.
+    for name in sorted(others, key=lambda name: name not in listed):
+        other = others[name]
+        attrs, dims = _attrs(other), other.dimensions
+        quantity = coordinate_quantity(name, attrs)
+        # WRF repeats latitude and longitude for every time.
+        repeated = quantity in ("latitude", "longitude") and len(dims) == 3
+        dims = dims[1:] if repeated else dims
+        related = name in raw.dimensions or name in listed or (quantity and dims)
+        fits = dims == (name,) if name in raw.dimensions else set(dims) <= set(raw.dimensions)
+        if related and fits and len(set(dims)) == len(dims) <= 2:
+            if (size := math.prod(other.shape[repeated:])) > CHUNK_VALUES:
+                require_memory(16 * size, f"the coordinate {name} of {path}", "cut a region out")
+            coords[name] = _coordinate(dims, np.asarray(other[0 if repeated else ...]), attrs)
+    return coords
+
+
+def _gridded(variables: dict[str, Any]) -> dict[str, int]:
     """The variables that could be the data, with their numbers of dimensions."""
     references = ("coordinates", "bounds", "climatology", "ancillary_variables", "cell_measures")
-    helpers = {
-        word
-        for variable in variables.values()
-        for key in references
-        for word in str(variable.attrs.get(key, "")).split()
-    }
+    attrs = {name: _attrs(variable) for name, variable in variables.items()}
+    helpers = " ".join(
+        str(own.get(key, "")) for own in attrs.values() for key in references
+    ).split()
     return {
         name: variable.ndim
         for name, variable in variables.items()
         if variable.ndim >= 2
-        and variable.dtype.kind in "fiu"
+        and _dtype(variable).kind in "fiu"
         and name not in helpers
         and not name.endswith(("_bnds", "_bounds"))
-        and coordinate_quantity(name, variable.attrs) not in ("latitude", "longitude")
+        and coordinate_quantity(name, attrs[name]) not in ("latitude", "longitude")
     }
 
 
@@ -149,7 +174,7 @@ def _without_packing(attrs: Any) -> dict[Any, Any]:
 
 
 def _labelled(
-    raw: Any,
+    raw: OnDisk | np.ndarray,
     dims: Sequence[Any],
     dtype: np.dtype,
     shape: tuple[int, ...],
@@ -169,23 +194,24 @@ def _labelled(
         packing = _packing(dtype, attrs, netcdf)
     except InputError as error:
         raise InputError(f"{what}: {error}") from None
-    stored = Stored(raw, shape, packing, path)
+    stored = Stored(raw, shape, packing)
     return xr.DataArray(stored.variable(dims, _without_packing(attrs)), name=name)
 
 
-def _coordinate(raw: xr.Variable, name: str, path: PathLike) -> xr.Variable:
-    require_memory(16 * raw.size, f"the coordinate {name} of {path}", "cut a region out first")
-    values, attrs = raw.values, _without_packing(raw.attrs)
+def _coordinate(dims: tuple[str, ...], values: np.ndarray, stored: dict[str, Any]) -> xr.Variable:
+    attrs = _without_packing(stored)
     if values.dtype.kind in "fiu":
         # Axes often overstep a careless valid range, as 0 to 360 does -180 to 180.
-        packed = {key: value for key, value in raw.attrs.items() if key not in RANGES}
+        packed = {key: value for key, value in stored.items() if key not in RANGES}
         unpacked = _packing(values.dtype, packed, True).unpack(values)
-        values = values if np.array_equal(unpacked, values) else unpacked
+        # Whole numbers stay whole, and exact, unless unpacking changed them.
+        unchanged = np.array_equal(unpacked, values)
+        values = values.astype(values.dtype.newbyteorder("=")) if unchanged else unpacked
         units, calendar = (str(attrs.get(key, "")) for key in ("units", "calendar"))
         if (decoded := dates.decode(values, units, calendar)) is not None:
             values = decoded
             attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
-    return xr.Variable(raw.dims, values, attrs)
+    return xr.Variable(dims, values, attrs)
 
 
 def _positional_dims(ndim: int) -> tuple[str, ...]:
@@ -195,11 +221,9 @@ def _positional_dims(ndim: int) -> tuple[str, ...]:
 
 
 def _open_npy(path: PathLike, wanted: Wanted) -> xr.DataArray:
-    file = NpyFile(os.path.abspath(path))
-    header = file[...]
-    return _labelled(
-        file, _positional_dims(header.ndim), header.dtype, header.shape, {}, None, path
-    )
+    with (file := OnDisk(path)).opened() as mapped:
+        dtype, shape = mapped.dtype, mapped.shape
+    return _labelled(file, _positional_dims(len(shape)), dtype, shape, {}, None, path)
 
 
 def _open_npz(path: PathLike, wanted: Wanted) -> xr.DataArray:

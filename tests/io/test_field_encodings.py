@@ -99,6 +99,14 @@ def test_truncated_netcdf_is_refused(tmp_path, file_format):
             open_field(cut)
 
 
+@pytest.mark.parametrize("unlimited", [[], ["time"]])
+def test_netcdf3_of_another_writer_is_not_taken_for_truncated(tmp_path, unlimited):
+    values = np.random.default_rng(0).integers(-100, 100, (7, 3, 3)).astype("i1")
+    data = xr.DataArray(values, dims=("time", "y", "x"), name="v", attrs={"note": "é", "none": ""})
+    path = saved(data, tmp_path / "a.nc", engine="scipy", unlimited_dims=unlimited)
+    assert_holds(open_field(path), values)
+
+
 def test_damaged_chunk_is_refused_by_name(tmp_path):
     noise = xr.DataArray(np.random.default_rng(0).random((30, 30, 30)), dims=("time", "y", "x"))
     path = saved(noise.rename("v"), tmp_path / "a.nc", encoding={"v": {"zlib": True}})
@@ -185,6 +193,8 @@ def test_variable_in_a_group(tmp_path):
     path = saved(clean(), tmp_path / "a.nc", group="ocean")
     with pytest.raises(InputError, match="--var GROUP/NAME"):
         open_field(path)
+    with pytest.raises(InputError, match="no group 'ice'; its groups are: ocean"):
+        open_field(path, var="ice/sst")
     assert_holds(open_field(path, var="ocean/sst"), VALUES)
 
 

@@ -163,6 +163,19 @@ def test_axis_out_of_order_or_with_a_jump(read):
         read(clean().assign_coords(lat=[-40, -39, -38, 38, 39]))
 
 
+def test_wrf_layout(read):
+    dims = ("Time", "south_north", "west_east")
+    lat, lon = (np.broadcast_to(a, VALUES.shape) for a in (LAT[:, None], LON / 9))
+    field = read(xr.Dataset({"T2": (dims, VALUES), "XLAT": (dims, lat), "XLONG": (dims, lon)}))
+    assert_holds(field, VALUES)
+    np.testing.assert_array_equal(field.grid.lat_lon(), [lat[0], lon[0]])
+
+
+def test_members_named_by_text(read):
+    data = xr.concat([clean(), clean() + 1], "member").assign_coords(member=["r1", "r2"])
+    assert_holds(read(data, sel=["member=r2"]), VALUES + 1)
+
+
 def test_pole_rows_are_kept(read):
     data = clean().assign_coords(lat=[90, 45, 0, -45, -90])
     data[:, 0] = data.values[:, :1, 0]
@@ -272,6 +285,13 @@ def test_file_given_twice(tmp_path):
         open_field([saved(clean(), tmp_path / "a.nc")] * 2)
 
 
+def test_file_that_changes_between_passes(tmp_path):
+    field = open_field(saved(clean(), tmp_path / "a.nc"))
+    saved(clean()[::2], tmp_path / "a.nc")
+    with pytest.raises(InputError, match="a.nc .it has changed"):
+        field.to_array()
+
+
 def test_field_pickles_without_its_values(tmp_path):
     values = np.random.default_rng(0).random((2000, 5, 8))
     np.save(tmp_path / "a.npy", values)
@@ -286,9 +306,9 @@ def test_restricted_field_reads_only_its_bounding_box(read, monkeypatch):
     field = read(clean()[18:], clean()[:18])
     boxes, slab = [], lazy.Stored._slab
 
-    def recording(self, wanted):
+    def recording(self, raw, wanted):
         boxes.append([(indices[0], indices[-1]) for indices in wanted[1:]])
-        return slab(self, wanted)
+        return slab(self, raw, wanted)
 
     monkeypatch.setattr(lazy.Stored, "_slab", recording)
     part = field.restrict(np.flatnonzero(np.isin(field.cells, [2 * 8 + 5, 3 * 8 + 3])))

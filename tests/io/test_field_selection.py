@@ -109,11 +109,6 @@ def test_axis_without_coordinates_is_selected_by_index():
     assert field.grid.lat_name is None and field.grid.lon_name is None
 
 
-def test_members_by_name():
-    data = xr.concat([clean(), clean() + 1], "member").assign_coords(member=["r1", "r2"])
-    np.testing.assert_array_equal(select(data, ["member=r2"]).values, VALUES + 1)
-
-
 def test_two_dimensional_coordinates(tmp_path):
     path = saved(curvilinear(), tmp_path / "a.nc")
     lat = curvilinear().TLAT.values
