@@ -7,17 +7,19 @@ import gridpp
 import numpy as np
 import scipy.sparse as sp
 from harness import Figure, arguments, best_time, peak_gb, report
+from scipy.spatial import KDTree
 
 from sparsecov import Grid, SparsePrecision
 from sparsecov.analysis import ObservationOperator, local_interpolation, optimal_interpolation
 from sparsecov.analysis.posterior import PosteriorPrecision
 from sparsecov.covariance.correlation import Correlation
 from sparsecov.covariance.isotropic import IsotropicCovariance
-from sparsecov.geometry.sphere import EARTH_RADIUS_KM
+from sparsecov.geometry.sphere import EARTH_RADIUS_KM, cartesian_km
 from sparsecov.linalg.cholesky import SymbolicCholesky
 from sparsecov.linalg.threads import thread_count
 
-LENGTH_KM, RADIUS_KM, ERROR_VARIANCE = 30.0, 100.0, 0.25
+LENGTH_KM, ERROR_VARIANCE, SELECTED = 30.0, 0.25, 20
+TIE_KM = 0.005
 # gridpp's sphere has the Earth's equatorial radius.
 GRIDPP_METERS_PER_KM = 6378137.0 / EARTH_RADIUS_KM
 
@@ -32,10 +34,11 @@ def scattered(grid: Grid, count: int, rng: np.random.Generator) -> list[np.ndarr
     return [rng.uniform(axis.min(), axis.max(), count) for axis in grid.lat_lon()]
 
 
-def local_figures(side: int, count: int, selected: int, centered: bool) -> list[Figure]:
+def local_figures(side: int, count: int, radius_km: float, centered: bool) -> list[Figure]:
     """gridpp takes correlations at the observations, and we interpolate them from the cells.
 
-    The two are the same problem only for observations at cell centers.
+    The two are the same problem only for observations at cell centers, and for a radius at
+    which the correlation has died away.
     """
     rng = np.random.default_rng(0)
     grid = square_grid(side)
@@ -53,13 +56,13 @@ def local_figures(side: int, count: int, selected: int, centered: bool) -> list[
             ObservationOperator.from_grid(grid, lat, lon, method="nearest" if centered else "auto"),
             values,
             error_variance=ERROR_VARIANCE,
-            max_observations=selected,
-            radius_km=RADIUS_KM,
+            max_observations=SELECTED,
+            radius_km=radius_km,
         ).analysis
 
     # gridpp's search trees are built outside its time, and it is not asked for variances.
     gridpp.set_omp_threads(thread_count())
-    scales = LENGTH_KM * GRIDPP_METERS_PER_KM, 0, 0, RADIUS_KM * GRIDPP_METERS_PER_KM
+    scales = LENGTH_KM * GRIDPP_METERS_PER_KM, 0, 0, radius_km * GRIDPP_METERS_PER_KM
     problem = (
         gridpp.Grid(grid_lat, grid_lon),
         np.zeros(grid.shape),
@@ -68,7 +71,7 @@ def local_figures(side: int, count: int, selected: int, centered: bool) -> list[
         np.full(count, ERROR_VARIANCE),
         np.zeros(count),
         gridpp.BarnesStructure(*scales),
-        selected,
+        SELECTED,
     )
 
     def theirs() -> None:
@@ -76,14 +79,23 @@ def local_figures(side: int, count: int, selected: int, centered: bool) -> list[
 
     our_time, their_time = best_time(ours, 2), best_time(theirs, 2)
     difference = np.abs(results["ours"] - results["theirs"])
+    # gridpp works in single precision, and so may select otherwise where distances nearly tie.
+    cells = cartesian_km(grid_lat, grid_lon).reshape(-1, 3)
+    distance = KDTree(cartesian_km(lat, lon)).query(cells, SELECTED + 1)[0]
+    gaps = np.minimum(distance[:, -1] - distance[:, -2], np.abs(distance - radius_km).min(axis=1))
+    clear = gaps > TIE_KM
     name = f"local, {count} observations {'at centers' if centered else 'anywhere'}"
     return [
         Figure(f"{name}: sparsecov", our_time, "s"),
         Figure(f"{name}: gridpp", their_time, "s"),
         Figure(f"{name}: speed-up", their_time / our_time, "times", at_least=2),
-        Figure(f"{name}: median difference", np.median(difference), "sigma_b", at_most=1e-3),
-        # gridpp works in single precision, and so breaks near ties in distance otherwise.
-        Figure(f"{name}: cells that differ by 0.01", 100 * np.mean(difference > 0.01), "%"),
+        Figure(f"{name}: cells without a tie", 100 * clear.mean(), "%"),
+        Figure(
+            f"{name}: their largest difference",
+            difference[clear].max(),
+            "sigma_b",
+            at_most=1e-3 if centered else None,
+        ),
     ]
 
 
@@ -134,8 +146,9 @@ def main() -> None:
         figures += exact_figures(200 if options.quick else 1000)
     if options.only != "exact":
         side = 120 if options.quick else 400
-        for share, centered in (50, True), (50, False), (500, False):
-            figures += local_figures(side, side**2 // share, 20, centered)
+        figures += local_figures(120, 300, 200.0, centered=True)
+        for share in 50, 500:
+            figures += local_figures(side, side**2 // share, 100.0, centered=False)
     report(figures, options)
 
 

@@ -7,7 +7,6 @@ from sparsecov._arrays import Floats, Indices
 from sparsecov._core import local
 from sparsecov.covariance.base import Covariance
 from sparsecov.covariance.isotropic import IsotropicCovariance
-from sparsecov.geometry.sphere import cartesian_km
 
 # Two lists of indices, of equal length.
 Pairs = tuple[Indices, Indices]
@@ -54,7 +53,7 @@ class EntriesByDistance:
 
     def __init__(self, covariance: IsotropicCovariance, operator: sp.csr_array) -> None:
         self._correlation, self._sigma = covariance.correlation, covariance.sigma
-        self._positions = cartesian_km(covariance.lat, covariance.lon)
+        self._positions = np.ascontiguousarray(covariance._positions)
         lengths = np.diff(operator.indptr)
         # Each corner has a position and a weight for every observation; short rows get zeros.
         self._corners = []

@@ -25,7 +25,7 @@ def variable_positions(covariance: Covariance, positions_km: ArrayLike | None) -
     if positions_km is not None:
         return checked_positions(positions_km, covariance.size, "positions_km")
     if isinstance(covariance, IsotropicCovariance):
-        return cartesian_km(covariance.lat, covariance.lon)
+        return covariance._positions
     if covariance.grid is None:
         raise InputError("the covariance has no grid, so give its variables' positions_km")
     return grid_positions(covariance.grid)

@@ -58,9 +58,10 @@ def variational_analysis(
     norms = [float(np.linalg.norm(descent))]
     goal = tolerance * norms[0]
     while norms[-1] > goal and len(norms) <= limit:
-        before = norms[-1]
+        before, correction = norms[-1], np.zeros(len(control))
         for step in islice(conjugate_gradients(hessian, descent), limit + 1 - len(norms)):
             heartbeat()
+            correction = step.solution
             costs.append(costs[-1] - step.gain / 2)
             norms.append(float(np.linalg.norm(step.residual)))
             if len(norms) % 100 == 1:
@@ -68,13 +69,13 @@ def variational_analysis(
             if norms[-1] <= goal:
                 break
         # The recurrence drifts from the true gradient, so success is judged on a fresh one.
-        control += step.solution
+        control += correction
         increment = covariance.sqrt(control)
         residual = innovation - forward @ increment
         descent = to_control(residual) - control
         costs[-1] = float(control @ control + residual @ errors.solve(residual)) / 2
         norms[-1] = float(np.linalg.norm(descent))
-        if norms[-1] > before / 2:
+        if not norms[-1] < before / 2:  # rounding has set the floor
             break
     result = Analysis._of(
         problem,
@@ -84,7 +85,7 @@ def variational_analysis(
         chi_square=2 * costs[-1] / len(innovation),
         history=History(np.array(costs), np.array(norms)),
     )
-    if not norms[-1] <= goal:
+    if not norms[-1] <= goal < np.inf:
         raise ConvergenceError(
             f"3D-Var left {norms[-1] / norms[0]:.2g} of its first gradient after "
             f"{len(norms) - 1} iterations, and the tolerance is {tolerance:g}; allow more "

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 
-_POSITIVE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
+_POSITIVE = click.FloatRange(0, 1e100, min_open=True)
 _COUNT = click.IntRange(min=1)
 # The options that each method takes; the others are refused with it.
 _METHODS = {

@@ -14,7 +14,6 @@ from sparsecov.covariance.isotropic import IsotropicCovariance
 from sparsecov.covariance.precision import SparsePrecision
 from sparsecov.covariance.scaled import require_covariance
 from sparsecov.errors import InputError
-from sparsecov.geometry.sphere import cartesian_km
 from sparsecov.linalg.cholesky import SymbolicCholesky
 from sparsecov.linalg.symmetric import LowerPattern
 
@@ -138,6 +137,6 @@ def _entries_on(covariance: IsotropicCovariance | SparsePrecision, places: Any) 
         return pattern.matrix(factor.selected_inverse().values)
     pattern = LowerPattern.of(places)
     rows, columns = pattern.rows, pattern.columns
-    positions, sigma = cartesian_km(covariance.lat, covariance.lon), covariance.sigma
+    positions, sigma = covariance._positions, covariance.sigma
     distance = np.linalg.norm(positions[rows] - positions[columns], axis=1)
     return pattern.matrix(sigma[rows] * covariance.correlation(distance) * sigma[columns])
