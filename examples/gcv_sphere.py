@@ -17,7 +17,7 @@ from scipy.special import gammaln, lpmv
 from sparsecov import gcv
 from sparsecov.plot import plot_tuning
 
-DEGREE, STATIONS, SIGMA, ITERATIONS = 30, 600, 9.0, 100
+DEGREE, STATIONS, SIGMA, ITERATIONS = 30, 600, 9.0, 150
 LAMBDAS = np.logspace(-6, -2.5, 8)
 
 
@@ -103,7 +103,7 @@ def draw(tuning, risk, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=50)
+    parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("-o", "--output", default="gcv_sphere.png")
     options = parser.parse_args()
     experiment = Experiment()
