@@ -57,6 +57,10 @@ class ResidualSums:
         return self.count - self.trace
 
     @property
+    def nearly_interpolates(self) -> bool:
+        return self.trace < 0.05 * self.count
+
+    @property
     def noise_variance(self) -> float:
         """The estimate of σ²: Wahba's eq. 2.14, Dee and da Silva's eq. B6."""
         return self.squares / self.trace if self.trace > 0 else math.nan
@@ -100,6 +104,10 @@ class Criterion:
         """All three criteria; NaN where one cannot be known."""
         risk = math.nan if self.sigma_o is None else sums.unbiased_risk(self.sigma_o**2)
         return {"gcv": sums.gcv, "gml": sums.gml, "unbiased_risk": risk}
+
+    def margin(self, sums: ResidualSums) -> float:
+        """The least difference that the data can rank: 2 in n log V, which is like a deviance."""
+        return 2 / sums.count * (sums.gml if self.name == "gml" else sums.gcv)
 
     def __call__(self, sums: ResidualSums | None) -> float:
         """The score; infinite for a failure (None), so that it is never chosen."""

@@ -23,12 +23,16 @@ _INTERPOLATING = 0.005
 
 @dataclass(frozen=True)
 class Curve:
-    """The sums at each λ tried, the scanned ones among those, the best, and why others failed."""
+    """The sums at each λ tried, the scanned ones among those, the best, and why others failed.
+
+    `passed_over` is a λ that scores better than the best, but only by nearly interpolating.
+    """
 
     sums: dict[float, ResidualSums]
     grid: list[float]
     best: float
     failures: dict[float, str]
+    passed_over: float | None
 
 
 def search_lambda(
@@ -36,9 +40,12 @@ def search_lambda(
 ) -> Curve:
     """Scan `grid`, or a lattice that covers the minimum, and refine the best point."""
     search = _Search(influence, criterion)
+    passed_over = None
     if grid is None:
         search.scan()
         grid = np.array(sorted([*search.sums, *search.failures]))
+        if start := search.ridge(grid):
+            grid, passed_over = grid[start:], search.best
     if all(math.isinf(score) for score in [search.score(lam) for lam in grid]):
         cause = next(iter(search.failures.values()), "no degrees of freedom are left for noise")
         raise ConvergenceError(f"no λ could be evaluated: {cause}")
@@ -46,7 +53,8 @@ def search_lambda(
         best = minimize_line(search.score, grid, tolerance=influence.tolerance)
     else:
         best = min(grid, key=search.score)
-    return Curve(search.sums, grid.tolist(), float(best), search.failures)
+    sums = {lam: found for lam, found in search.sums.items() if lam >= grid[0]}
+    return Curve(sums, grid.tolist(), float(best), search.failures, passed_over)
 
 
 class _Search:
@@ -71,6 +79,23 @@ class _Search:
         if score < self.least:
             self.least, self.best = score, lam
         return score
+
+    def ridge(self, grid: Floats) -> int:
+        """The index that parts an interpolating minimum from a distinct smoother one, or 0.
+
+        As λ → 0, GCV rests on the few closest pairs of observations, and may dip by chance.
+        """
+        if self.best not in self.sums or not self.sums[self.best].nearly_interpolates:
+            return 0
+        scores = np.array([self.score(lam) for lam in grid])
+        first = int(np.argmin(scores))
+        for dip in sorted(range(first + 2, len(grid) - 1), key=lambda index: scores[index]):
+            sums, top = self.sums.get(grid[dip]), first + int(np.argmax(scores[first:dip]))
+            if sums is None or sums.nearly_interpolates or scores[dip] > scores[top:].min():
+                continue
+            if scores[top] > scores[dip] + self.criterion.margin(sums):
+                return top
+        return 0
 
     def scan(self) -> None:
         """Walk both ways on the lattice 10^(j / steps), which all parameter values share."""

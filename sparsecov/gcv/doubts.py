@@ -22,8 +22,7 @@ def find_doubts(
     by_iteration: Sequence[float] = (),
 ) -> list[str]:
     """One sentence for each doubt; `by_iteration` holds the scores at the best parameters."""
-    # n log V behaves like a deviance, and the data cannot rank scores within 2 of one.
-    margin = 2 / sums.count * (sums.gml if criterion.name == "gml" else sums.gcv)
+    margin = criterion.margin(sums)
     doubts: list[str] = []
     for name, profile in profiles.items():
         doubts += _along(name, best[name], profile, criterion(sums) + margin)
@@ -35,7 +34,7 @@ def find_doubts(
             f"the criterion is still falling near the bound of {len(by_iteration)} iterations; "
             "allow more"
         )
-    if sums.trace < 0.05 * sums.count:
+    if sums.nearly_interpolates:
         doubts.append(
             f"the best analysis nearly interpolates the data ({sums.effective_dof:.1f} degrees of "
             f"freedom for {sums.count} observations), so sigma_o is unreliable; look for "

@@ -255,4 +255,9 @@ def _summarize(trials: _Trials, space: Space, best: Point, analysis: Any) -> Tun
     profiles |= {name: space.profile(name, scores) for name in space.axes}
     best, sums = {"lam": chosen.best} | best, chosen.sums[chosen.best]
     doubts = find_doubts(best, sums, criterion, profiles, trials.failures)
+    if chosen.passed_over is not None:
+        doubts.append(
+            f"a lower minimum at lam = {chosen.passed_over:.4g} was passed over, since it nearly "
+            "interpolates the data; give the values of λ to scan if the data are that exact"
+        )
     return conclude(best, sums, criterion, surface, trials.failures, doubts, analysis)

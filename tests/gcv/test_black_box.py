@@ -55,7 +55,6 @@ def test_it_finds_what_tune_finds_with_the_same_probes(criterion):
     assert outside.effective_dof_error == pytest.approx(inside.effective_dof_error, rel=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:the randomized trace is uncertain")
 def test_lambda_and_iterations_follow_equation_3_19_from_one_run_for_each_probe():
     calls = []
 
@@ -67,9 +66,10 @@ def test_lambda_and_iterations_follow_equation_3_19_from_one_run_for_each_probe(
         calls.append((lam, data.copy()))
         return iterates(data, lam)
 
-    tuning = gcv.tune_black_box(
-        recorded, DATA, parameters=LAMBDAS, iterations=20, sigma_o=0.3, probes=2, rng=0
-    )
+    with pytest.warns(SparsecovWarning, match="trace is uncertain"):
+        tuning = gcv.tune_black_box(
+            recorded, DATA, parameters=LAMBDAS, iterations=20, sigma_o=0.3, probes=2, rng=0
+        )
     assert set(Counter(lam for lam, _ in calls).values()) == {3}
     changes = np.unique([data - DATA for _, data in calls if np.any(data != DATA)], axis=0)
     assert len(changes) == 2

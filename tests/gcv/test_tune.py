@@ -287,6 +287,18 @@ def test_data_without_noise_signal_or_contrast_raise_doubts(options):
     assert "flat" in doubts(DiagonalCovariance(np.ones(60)), model.sample(rng=0)[0])
 
 
+def test_a_chance_minimum_at_interpolation_is_passed_over_with_a_warning():
+    points, values = thin_plate_data()
+    # Two stations that nearly coincide and happen to agree make GCV dip as λ → 0.
+    points[1], values[1] = points[0] + 1e-3, values[0]
+    problem = gcv.Penalty.thin_plate(points), np.eye(120), values
+    with pytest.warns(SparsecovWarning, match="passed over"):
+        tuning = gcv.tune(*problem)
+    assert tuning.lam == pytest.approx(gcv.tune(*problem, lam=np.logspace(-4, 0, 9)).lam, rel=1e-5)
+    with pytest.warns(SparsecovWarning):
+        assert gcv.tune(*problem, lam=np.logspace(-10, 0, 11)).gcv < tuning.gcv
+
+
 def test_an_iteration_that_cannot_converge_gives_no_answer(monkeypatch):
     monkeypatch.setattr("sparsecov.gcv.iterative._MAX_STEPS", 12)
     precision, operator, values = case()

@@ -19,8 +19,9 @@ def test_gcv_is_efficient_on_frankes_function(example):
     assert np.all(np.median(ratios, axis=0) <= 1.1)
 
 
-def test_gcv_is_efficient_on_the_sphere(example):
+def test_gcv_is_efficient_on_the_sphere(example, monkeypatch):
     sphere = example("gcv_sphere")
+    monkeypatch.setattr(sphere, "ITERATIONS", 80)
     experiment = sphere.Experiment()
     # The addition theorem: the squares of a degree's harmonics sum to a constant.
     np.testing.assert_allclose(np.sum(experiment.operator**2, axis=1), 961 / (4 * np.pi))
