@@ -79,7 +79,9 @@ def test_lambda_and_iterations_follow_equation_3_19_from_one_run_for_each_probe(
         for k, fitted, *perturbed in runs:
             trace = np.vdot(changes, changes - (perturbed - fitted)) / 2 / 0.1**2
             cell = tuning.surface.gcv.sel(lam=lam, iterations=k)
-            assert cell == pytest.approx(score(DATA - fitted, trace), rel=1e-5)
+            # A step that overshoots leaves a negative trace, which squaring must not hide.
+            expected = score(DATA - fitted, trace) if trace > 0 else np.inf
+            assert cell.item() == pytest.approx(expected, rel=1e-5)
     assert tuning.surface.gcv.sel(tuning.parameters) == tuning.surface.gcv.min() == tuning.gcv
 
 
