@@ -1,6 +1,5 @@
 """What `sparsecov info` says without a file: the libraries, threads and MPI that it finds."""
 
-import json
 import os
 import platform
 import re
@@ -23,10 +22,12 @@ _PACKAGES = ("numpy", "scipy", "scikit-sparse", "xarray", "netCDF4", "pandas", "
 
 # In a process of its own, because a broken MPI library can end the one that loads it.
 _MPI_PROBE = """
-import json, mpi4py
+import mpi4py
 mpi4py.rc.initialize = False
 from mpi4py import MPI
-print(json.dumps(MPI.Get_library_version()))
+print(" ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split()), flush=True)
+from sparsecov.parallel.scalapack import is_open_mpi, load_scalapack
+print(load_scalapack(is_open_mpi()).path)
 """
 
 
@@ -57,7 +58,7 @@ def describe_installation() -> dict[str, Any]:
         "cores": len(affinity(0)) if affinity else os.cpu_count(),
         "threads": thread_count(),
         "memory_gb": round(available_bytes() / 1e9, 1),
-        "mpi": _mpi_library(),
+        **_parallel_libraries(),
         "ranks": rank_count(session and session.comm),
         "thread_pools": pools,
     }
@@ -80,11 +81,12 @@ def _loaded_file(library: str) -> str | None:
     return match and match[1]
 
 
-def _mpi_library() -> str | None:
-    """The MPI library's name and version, or None if none can be loaded."""
+def _parallel_libraries() -> dict[str, str | None]:
+    """MPI's name and ScaLAPACK's file; None for what cannot be loaded."""
     try:
         command = [sys.executable, "-c", _MPI_PROBE]
-        probe = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
-        return " ".join(re.split(r"[,\n\0]", json.loads(probe.stdout))[0].split())
-    except (OSError, subprocess.SubprocessError, ValueError):
-        return None
+        found = subprocess.run(command, capture_output=True, text=True, timeout=60).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        found = ""
+    mpi, scalapack, *_ = [*found.replace("\0", "").splitlines(), None, None]
+    return {"mpi": mpi, "scalapack": scalapack}

@@ -36,6 +36,7 @@ def test_info_of_the_installation(capsys):
     found = json.loads(capsys.readouterr().out)
     assert found["libraries"]["numpy"] == np.__version__
     assert found["threads"] >= 1 and found["ranks"] == 1 and "MPI" in found["mpi"]
+    assert "scalapack" in found["scalapack"]
     assert any(pool["api"] == "blas" for pool in found["thread_pools"])
 
 
