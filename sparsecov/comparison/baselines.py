@@ -1,0 +1,130 @@
+"""The estimators that start from the sample covariance: as it is, cut, shrunk or tapered."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sparsecov._arrays import Floats
+from sparsecov.comparison.training import Fitted, Training
+from sparsecov.covariance.diagonal import DiagonalCovariance
+from sparsecov.covariance.lowrank import LowRankCovariance, principal_modes
+from sparsecov.covariance.tapered import TaperedCovariance
+from sparsecov.errors import InputError, NoEstimateError, warn
+from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.sphere import cartesian_km
+from sparsecov.parallel.tasks import heartbeat
+
+_SHORTEST_CUTOFF_IN_STEPS = 3
+_MOST_TAPERED_ENTRIES = 20_000_000
+
+
+def diagonal(training: Training) -> Fitted:
+    return Fitted(DiagonalCovariance(training.variance), training.field.size)
+
+
+def sample(training: Training) -> Fitted:
+    size = training.field.size
+    if training.dof < size:
+        raise NoEstimateError(f"singular: rank {training.dof:,} for {size:,} variables")
+    covariance = LowRankCovariance(training.anomalies / math.sqrt(training.dof))
+    return Fitted(covariance, _free_entries(size, size))
+
+
+def ledoit_wolf(training: Training) -> Fitted:
+    covariance = LowRankCovariance.ledoit_wolf(training.anomalies, divisor=training.dof)
+    count = _free_entries(training.field.size, training.dof) + 1
+    return Fitted(covariance, count, {"shrinkage": covariance.attrs["shrinkage"]})
+
+
+def truncated_svd(training: Training) -> Fitted:
+    inner, validation = training.split()
+    modes = principal_modes(inner.anomalies / math.sqrt(inner.dof))
+    ranks = np.unique(np.round(2 ** np.arange(0, math.log2(len(modes) + 1), 0.25))).astype(int)
+    scores: dict[int, float] = {}
+    rank = 1
+    for trial in ranks.tolist():
+        heartbeat()
+        if trial > 4 * rank + 4:
+            break
+        try:
+            scores[trial] = LowRankCovariance._truncated(modes, trial).score(validation)
+        except NoEstimateError:
+            if not scores:
+                raise
+            break
+        rank = max(scores, key=scores.__getitem__)
+    covariance = LowRankCovariance.truncated_svd(training.anomalies, rank, divisor=training.dof)
+    size = training.field.size
+    return Fitted(covariance, _free_entries(size, rank) + size, {"rank": rank})
+
+
+def tapered(training: Training) -> Fitted:
+    points, unit = _positions(require_grid(training))
+    inner, validation = training.split()
+
+    def taper(part: Training, cutoff: float) -> TaperedCovariance:
+        return TaperedCovariance.from_anomalies(
+            part.anomalies, points, cutoff=cutoff, divisor=part.dof
+        )
+
+    tree = KDTree(points)
+    widest = 16 * float(np.linalg.norm(np.ptp(points, axis=0)))
+    cutoff = _SHORTEST_CUTOFF_IN_STEPS * typical_step(points)
+    scores = [taper(inner, cutoff).score(validation)]
+    while cutoff < widest:
+        heartbeat()
+        if tree.count_neighbors(tree, 2 * cutoff) > _MOST_TAPERED_ENTRIES:
+            warn(
+                f"a cutoff beyond {cutoff:.4g} {unit} might score better, but doubling it "
+                f"passes the limit of {_MOST_TAPERED_ENTRIES:,} entries"
+            )
+            break
+        try:
+            scores.append(taper(inner, 2 * cutoff).score(validation))
+        except InputError as error:
+            warn(f"the search for a cutoff ended at {cutoff:.4g} {unit}: {error}")
+            break
+        if scores[-1] <= scores[-2]:
+            if len(scores) > 2:  # the top of the parabola through the last three, in log cutoff
+                below, best, above = scores[-3:]
+                cutoff *= 2 ** ((above - below) / (2 * (2 * best - below - above)))
+            break
+        cutoff *= 2
+    covariance = taper(training, cutoff)
+    count = (covariance.matrix.nnz + covariance.size) // 2
+    return Fitted(covariance, count, {f"cutoff_{unit}": cutoff})
+
+
+def require_grid(training: Training) -> Grid:
+    if training.field.grid is None:
+        raise InputError("needs samples on a grid")
+    return training.field.grid
+
+
+def typical_step(points: Floats) -> float:
+    """The median distance to the nearest other place."""
+    places = np.unique(points.round(6), axis=0)
+    if len(places) < 2:
+        raise InputError("needs variables at two places or more")
+    return float(np.median(KDTree(places).query(places, [2])[0]))
+
+
+def _positions(grid: Grid) -> tuple[Floats, str]:
+    """Cartesian positions and their unit. Without coordinates, a periodic grid is a cylinder."""
+    if grid.lat_name and grid.lon_name:
+        return cartesian_km(*(grid.pack(degrees) for degrees in grid.lat_lon())), "km"
+    indices = np.unravel_index(grid.cell, grid.shape)
+    x, y = indices[grid.x_axis], indices[1 - grid.x_axis]
+    if not grid.periodic:
+        return np.column_stack([y, x]).astype(np.float64), "cells"
+    radius = grid.shape[grid.x_axis] / (2 * np.pi)
+    return np.column_stack([y, radius * np.cos(x / radius), radius * np.sin(x / radius)]), "cells"
+
+
+def _free_entries(size: int, rank: int) -> int:
+    """The dimension of the semi-definite matrices of at most this rank."""
+    rank = min(rank, size)
+    return size * rank - rank * (rank - 1) // 2

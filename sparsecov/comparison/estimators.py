@@ -1,0 +1,103 @@
+"""The estimators by name."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from sparsecov.comparison import baselines
+from sparsecov.comparison.isotropic import isotropic
+from sparsecov.comparison.training import Fitted, Training
+from sparsecov.errors import InputError
+from sparsecov.geometry.graph import STENCILS, Graph, require_stencil
+from sparsecov.samples.averaging import averaged_covariance
+from sparsecov.selection.fit import fit_precision, fit_precision_to_covariance
+from sparsecov.spectral.basis import Basis
+from sparsecov.spectral.layout import BasisChoice, basis_for, require_basis
+from sparsecov.spectral.models import MODELS, fit_model
+from sparsecov.spectral.power import Departures, Power
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """`cost` is a rough relative time, by which the fits are shared among ranks."""
+
+    name: str
+    fit: Callable[[Training], Fitted]
+    cost: float = 1.0
+
+
+def choose(
+    names: str | Sequence[str] | None, neighbors: int | Sequence[int], basis: BasisChoice
+) -> list[Estimator]:
+    """The estimators that are named, or else all, with a precision for each of `neighbors`."""
+    require_basis(basis)
+    general = [
+        Estimator("diagonal", baselines.diagonal),
+        Estimator("sample", baselines.sample),
+        Estimator("ledoit-wolf", baselines.ledoit_wolf),
+        Estimator("truncated-svd", baselines.truncated_svd, 5),
+        Estimator("tapered", baselines.tapered, 20),
+        Estimator("isotropic", isotropic, 20),
+        *(
+            Estimator(f"spectral-{model}", partial(_spectral, model, basis))
+            for model in MODELS
+            if model != "sample"
+        ),
+    ]
+    if names is None:
+        counts = list(neighbors) if isinstance(neighbors, Sequence) else [neighbors]
+        for count in counts:
+            require_stencil(count)
+        return general + [each for count in sorted(set(counts)) for each in _precisions(count)]
+    precisions = [each for count in STENCILS for each in _precisions(count)]
+    known = {estimator.name: estimator for estimator in general + precisions}
+    wanted = [names] if isinstance(names, str) else list(dict.fromkeys(names))
+    if not wanted or any(name not in known for name in wanted):
+        raise InputError(
+            f"cannot compare {[name for name in wanted if name not in known]}; choose from "
+            f"{', '.join(estimator.name for estimator in general)}, and precision-K or "
+            f"precision-K-averaged for K among {', '.join(map(str, STENCILS))}"
+        )
+    return [known[name] for name in wanted]
+
+
+def _precisions(neighbors: int) -> list[Estimator]:
+    return [
+        Estimator(
+            f"precision-{neighbors}{suffix}",
+            partial(_precision, neighbors, radius),
+            2 * neighbors + 1,
+        )
+        for suffix, radius in (("", 0), ("-averaged", 1))
+    ]
+
+
+def _precision(neighbors: int, radius: int, training: Training) -> Fitted:
+    graph = Graph.from_grid(baselines.require_grid(training), neighbors)
+    count = training.field.n_samples
+    if radius:
+        matrix = averaged_covariance(training.anomalies, graph, radius=radius, divisor=training.dof)
+        fit = fit_precision_to_covariance(matrix, graph, n_samples=count * (2 * radius + 1) ** 2)
+    else:
+        # That fit divides by N.
+        fit = fit_precision(training.anomalies * math.sqrt(count / training.dof), graph)
+    return Fitted(fit.covariance, fit.n_parameters)
+
+
+def _spectral(model: str, choice: BasisChoice, training: Training) -> Fitted:
+    if not isinstance(choice, Basis):
+        baselines.require_grid(training)
+    field = training.field
+    departures = Departures(
+        field, training.climate.mean, training.dof, lambda: iter([training.anomalies.copy()])
+    )
+    fit = fit_model(Power.of(departures, basis_for(field, choice)), model)
+    shape = {
+        name: value
+        for name, value in fit.parameters.items()
+        if name in ("alpha", "floor", "length")
+    }
+    return Fitted(fit.covariance, fit.n_parameters, {**shape})

@@ -1,0 +1,65 @@
+"""What an estimator may see of a fold, and what it hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from sparsecov._arrays import Floats
+from sparsecov.covariance.base import Covariance
+from sparsecov.errors import NoEstimateError
+from sparsecov.samples.anomalies import Climatology
+from sparsecov.samples.field import Field
+
+# The share of the training samples, at their end, on which ranks and cutoffs are chosen.
+_VALIDATION_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A covariance about zero, and what was tuned or fitted on the way to it."""
+
+    covariance: Covariance
+    n_parameters: int
+    settings: dict[str, float | str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Training samples, and the mean, seasons and trend that they alone give."""
+
+    field: Field
+    deseason: bool
+    detrend: bool
+
+    @cached_property
+    def climate(self) -> Climatology:
+        climate = Climatology.fit(self.field, deseason=self.deseason, detrend=self.detrend)
+        if self.field.n_samples <= climate.rank:
+            raise NoEstimateError(
+                f"the mean, seasons and trend use up all {self.field.n_samples} training "
+                "samples; give more samples or use more folds"
+            )
+        return climate
+
+    @property
+    def dof(self) -> int:
+        """The divisor of every estimator, so that none gains by its scaling."""
+        return self.field.n_samples - self.climate.rank
+
+    @cached_property
+    def anomalies(self) -> Floats:
+        return self.climate.anomalies(self.field)
+
+    @cached_property
+    def variance(self) -> Floats:
+        return np.einsum("ki,ki->i", self.anomalies, self.anomalies) / self.dof
+
+    def split(self) -> tuple[Training, Floats]:
+        """An earlier part to fit on, and the later samples' departures from that part's mean."""
+        count = self.field.n_samples
+        kept = count - max(1, round(_VALIDATION_SHARE * count))
+        inner = Training(self.field.take(np.arange(kept)), self.deseason, self.detrend)
+        return inner, inner.climate.anomalies(self.field.take(np.arange(kept, count)))

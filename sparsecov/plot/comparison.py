@@ -1,0 +1,27 @@
+"""The ranking of the estimators."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sparsecov.comparison.result import Comparison
+from sparsecov.errors import InputError
+from sparsecov.plot.figures import axes_or_new
+
+
+def plot_comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
+    """Plot how far each estimator's score lies behind the best, with two standard errors."""
+    if not isinstance(comparison, Comparison):
+        raise InputError(f"expected a result of compare, not {type(comparison).__name__}")
+    best = comparison.best
+    scored = [each for each in comparison.estimators if each.reason is None]
+    figures = np.array([(each.difference, each.difference_error) for each in scored], dtype=float)
+    behind, error = np.abs(figures.T) / comparison.n
+    ax = axes_or_new(ax)
+    ax.errorbar(behind, range(len(scored)), xerr=2 * error, fmt="o", markersize=4, capsize=2)
+    ax.set_yticks(range(len(scored)), [each.name for each in scored])
+    ax.set_ylim(len(scored) - 0.5, -0.5)
+    ax.axvline(0, color="0.5", linestyle=":", zorder=0)
+    ax.set_xlabel(f"held-out log-density behind {best.name} (nats per variable)")
+    ax.grid(color="0.92")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
