@@ -1,10 +1,12 @@
 """Fit decay models to 50 fields of 1,000 × 1,000, beside the time of their transforms alone."""
 
 import time
+import warnings
 from functools import partial
 
 import numpy as np
 import scipy.fft
+import xarray as xr
 from harness import Figure, arguments, report
 
 from sparsecov import spectral
@@ -29,15 +31,22 @@ def shortest(functions, clock, repeats=3):
 
 
 def transform_each(fields, kind):
-    """One field at a time, which is faster than all in one call."""
+    """One field at a time and in one buffer, which is faster than all in one call."""
+    buffer = np.empty(fields.shape[1:])
     for field in fields:
-        TRANSFORMS[kind](field, norm="ortho", workers=thread_count())
+        if kind != "fourier":  # which cannot work in place
+            buffer[:] = field
+            field = buffer
+        TRANSFORMS[kind](field, norm="ortho", workers=thread_count(), overwrite_x=field is buffer)
 
 
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--cpu", action="store_true", help="measure CPU time, not wall time")
     options = parser.parse_args()
+    warnings.filterwarnings(
+        "ignore", "the fitted spectrum holds"
+    )  # some models are wrong by design
     clock = time.process_time if options.cpu else time.perf_counter
     side = 200 if options.quick else 1000
     basis = spectral.RectangularBasis((side, side), "cosine")
@@ -50,10 +59,10 @@ def main():
     miss = abs(fit.parameters["alpha"] - 1.5) / fit.standard_errors["alpha"]
     figures = [Figure("error of alpha", miss, "standard errors", at_most=4)]
 
-    cases = {"cosine": ("exponential", "powerlaw"), "sine": ("exponential",)}
-    cases["fourier"] = ("exponential",)
-    for kind, models in cases.items():
-        figures += measure(fields, kind, models, clock)
+    figures += measure(fields, "cosine", ("exponential", "powerlaw"), clock)
+    figures += measure(fields, "sine", ("exponential",), clock)
+    figures += measure(fields, "fourier", ("exponential",), clock)
+    figures += measure(fields, "cosine", ("exponential",), clock, labelled=True)[1:]
     rng = np.random.default_rng(0)
     for field in fields:
         field += 0.01 * rng.standard_normal(field.shape)
@@ -61,13 +70,15 @@ def main():
     report(figures, options)
 
 
-def measure(fields, kind, models, clock):
-    fits = [partial(spectral.fit_spectrum, fields, model, basis=kind) for model in models]
+def measure(fields, kind, models, clock, labelled=False):
+    given = xr.DataArray(fields, dims=("member", "y", "x")) if labelled else fields
+    label = f"{kind}, from xarray" if labelled else kind
+    fits = [partial(spectral.fit_spectrum, given, model, basis=kind) for model in models]
     baseline, *times = shortest([partial(transform_each, fields, kind), *fits], clock)
     return [
         Figure(f"{kind}: transforms alone", baseline, "s"),
         *(
-            Figure(f"{kind}: fit of {model}", seconds / baseline, "× transforms", at_most=2)
+            Figure(f"{label}: fit of {model}", seconds / baseline, "× transforms", at_most=2)
             for model, seconds in zip(models, times, strict=True)
         ),
     ]

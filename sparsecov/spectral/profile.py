@@ -20,7 +20,7 @@ from sparsecov.errors import ConvergenceError, NoEstimateError
 from sparsecov.parallel.tasks import heartbeat
 from sparsecov.spectral.decay import Law
 
-_MAX_ITERATIONS = 300
+_MAX_ITERATIONS = 150
 _LARGEST_LOG_STEP = 2.0
 _STARTS_FOLLOWED = 3
 _BINNED_ABOVE = 8000
@@ -141,6 +141,8 @@ def _descend(profile: Profile, point: Point, tolerance: float) -> tuple[Point, b
                 break
             length /= 2
         else:
+            return point, False
+        if length < 1e-6 and point.cost - trial.cost <= rounding:  # against a wall
             return point, False
         point = trial
     return point, False
