@@ -83,7 +83,9 @@ class _Criterion:
         noise = (values[0] * network.sites.weight) ** 2
         solved = factor.solve(network.gather(self._problem.reports.value))
         counts = (network.index >= 0).sum(axis=1)
-        return np.column_stack([counts, solved**2 @ noise, factor.traces(noise)]), factor.name
+        # Eq. B12 whitens with S₁ alone, which is R without its factor σ_o².
+        squares = values[0] ** 2 * (solved**2 @ noise)
+        return np.column_stack([counts, squares, factor.traces(noise)]), factor.name
 
 
 def cross_validate(problem: Problem, comm: Comm) -> Estimate:
@@ -105,7 +107,7 @@ def _search(problem: Problem, blocks: Blocks, space: Space) -> Estimate:
     scaled = not any(slot.fixed and slot.role == "sigma" and slot.value > 0 for slot in slots)
     if scaled:
         unit = slots[0].value
-        for index in np.flatnonzero(is_sigma):
+        for index in np.flatnonzero(is_sigma).tolist():
             slots[index] = replace(slots[index], lower=unit / 100, upper=unit * 300)
             if not slots[index].fixed:
                 slots[index] = replace(
@@ -114,14 +116,13 @@ def _search(problem: Problem, blocks: Blocks, space: Space) -> Estimate:
         slots[0] = replace(slots[0], fixed=True)
     inner = Space(slots)
     criterion = _Criterion(problem, blocks, inner)
-    point, steps = minimize(criterion, inner, secants=False)
+    point, steps = minimize(criterion, inner, exact_curvature=True)
     log_cost, log_scale = criterion.logarithms(point.x)[0]
     values = inner.values(point.x)
-    # Eq. B10 whitens with S₁ alone, which is R without its factor σ_o².
     count = len(problem.reports)
-    cost = float(np.exp(log_cost / count) / count * values[0] ** 2)
+    cost = float(np.exp(log_cost / count) / count)
     if scaled:
-        values[is_sigma] *= np.exp(log_scale)
+        values[is_sigma] *= np.exp(log_scale) / values[0]
         for index, slot in enumerate(space.slots):
             if is_sigma[index] and not slot.fixed and not slot.lower <= values[index] <= slot.upper:
                 return _held(problem, blocks, space, index, values[index])
@@ -148,6 +149,10 @@ def _search(problem: Problem, blocks: Blocks, space: Space) -> Estimate:
     unknown = ~np.isfinite(inverse.diagonal())
     covariance[inner.free[unknown], :] = covariance[:, inner.free[unknown]] = np.nan
     covariance[inner.free[unknown], inner.free[unknown]] = inverse.diagonal()[unknown]
+    if scaled and np.any(unknown & is_sigma[inner.free]):
+        # Without λ, eq. B6 determines neither error.
+        covariance[0, :] = covariance[:, 0] = np.nan
+        covariance[0, 0] = inverse.diagonal()[unknown & is_sigma[inner.free]][0]
     free = problem.space.free
     x = problem.space.coordinates(values[free])
     return Estimate(x, covariance[np.ix_(free, free)], cost, steps, criterion.solver)

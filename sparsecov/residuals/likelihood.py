@@ -10,12 +10,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from sparsecov._arrays import Floats
 from sparsecov.errors import EstimationError
 from sparsecov.parallel.ranks import Comm
 from sparsecov.residuals.blocks import Block, Blocks
-from sparsecov.residuals.newton import Point, minimize
+from sparsecov.residuals.newton import TINY_STEP, Point, minimize
 from sparsecov.residuals.parameters import Estimate, Space
 from sparsecov.residuals.problem import Problem
 from sparsecov.residuals.uncertainty import inverse_where_identified
@@ -65,7 +66,7 @@ class Likelihood:
             samples = network.gather(self.problem.reports.value)
             if len(samples) > samples.shape[1] and not network.gaps:
                 # Eq. 33: a triangular factor of the sample covariance stands for every time.
-                samples = np.linalg.qr(samples, mode="r")
+                samples = scipy.linalg.qr(samples, mode="r")[0][: samples.shape[1]]
             self._samples[block] = samples
         return self._samples[block], 1.0
 
@@ -101,7 +102,7 @@ class Likelihood:
 
 def hessian(likelihood: Likelihood, point: Point) -> Floats:
     """Eq. 40, by differences of the analytic gradient, in the parameters not on a bound."""
-    space: Space = likelihood.problem.space
+    space = likelihood.problem.space
     result = point.curvature.copy()
     # The cost is quadratic in the bias, whose curvature is exact already.
     is_bias = np.array([space.slots[index].role == "bias" for index in space.free], dtype=bool)
@@ -122,10 +123,35 @@ def hessian(likelihood: Likelihood, point: Point) -> Floats:
 
 
 def maximum_likelihood(problem: Problem, comm: Comm) -> Estimate:
-    likelihood = Likelihood(problem, Blocks(problem.networks(comm), comm))
-    point, steps = minimize(likelihood, problem.space)
+    likelihood, space = Likelihood(problem, Blocks(problem.networks(comm), comm)), problem.space
+    point, steps = minimize(likelihood, space, roughly=True)
+    curvature = hessian(likelihood, point)
+    if finished := _last_step(space, point, curvature):
+        point = finished
+    else:
+        rough = point
+        point, more = minimize(likelihood, space.starting_at(space.values(rough.x)))
+        steps += more
+        if np.abs(point.x - rough.x).max(initial=0) > TINY_STEP:
+            curvature = hessian(likelihood, point)
     # (2/K) A⁻¹ for the Hessian A of eq. 31, widened for the degrees of freedom that the bias took.
-    inverse = inverse_where_identified(problem.space, point, hessian(likelihood, point))
+    inverse = inverse_where_identified(space, point, curvature)
     covariance = 2 * inverse * len(problem.reports) / problem.degrees_of_freedom
     cost = point.cost / problem.reports.n_times
     return Estimate(point.x, covariance, cost, steps, likelihood.solver)
+
+
+def _last_step(space: Space, point: Point, curvature: Floats) -> Point | None:
+    """Newton's step with the true Hessian, if it is so small that eq. 41 holds over it.
+
+    The standard errors need that Hessian anyway, so the step saves the search's last evaluations.
+    """
+    if len(point.x) == 0:
+        return point
+    if space.on_bound(point.x).any() or np.linalg.eigvalsh(curvature)[0] < 2:
+        return None
+    step = -np.linalg.solve(curvature, point.gradient)
+    if np.abs(step).max() > 2 * TINY_STEP or space.on_bound(point.x + step).any():
+        return None
+    cost = point.cost + float(step @ point.gradient) / 2
+    return Point(point.x + step, cost, 0 * step, point.curvature)

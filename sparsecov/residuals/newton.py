@@ -19,6 +19,7 @@ from sparsecov.residuals.parameters import Space
 logger = logging.getLogger(__name__)
 
 MAX_EVALUATIONS = 300
+TINY_STEP = 1e-3
 _TOLERANCE = 1e-8
 # Where rounding in the cost hides any further decrease, this much may be left.
 _STALLED_TOLERANCE = 1e-3
@@ -34,6 +35,29 @@ class Point:
     curvature: Floats
 
 
+class _Chart:
+    """Steps u about a point. They equal shifts of x, except that σ² changes by 2uσ²."""
+
+    def __init__(self, space: Space, in_variances: bool) -> None:
+        self._space = space
+        is_sigma = [space.slots[index].role == "sigma" for index in space.free]
+        self._variance = np.array(is_sigma) & space.logarithmic & in_variances
+
+    def step(self, shift: Floats) -> Floats:
+        return np.where(self._variance, np.expm1(2 * shift * self._variance) / 2, shift)
+
+    def shift(self, step: Floats) -> Floats:
+        return np.where(self._variance, np.log1p(2 * step * self._variance) / 2, step)
+
+    def gradient(self, point: Point, origin: Floats) -> Floats:
+        return point.gradient * np.exp(-2 * (point.x - origin) * self._variance)
+
+    def box(self, x: Floats, radius: float) -> tuple[Floats, Floats]:
+        """The least and greatest steps within the bounds and the trust region."""
+        lower, upper = self._space.lower - x, self._space.upper - x
+        return self.step(np.maximum(lower, -radius)), self.step(np.minimum(upper, radius))
+
+
 @contextmanager
 def quietly() -> Iterator[None]:
     """Log no steps, for a caller that reports the progress of many searches itself."""
@@ -45,12 +69,20 @@ def quietly() -> Iterator[None]:
 
 
 def minimize(
-    evaluate: Callable[[Floats], Point | None], space: Space, *, secants: bool = True
+    evaluate: Callable[[Floats], Point | None],
+    space: Space,
+    *,
+    exact_curvature: bool = False,
+    roughly: bool = False,
 ) -> tuple[Point, int]:
     """Return the minimum and the number of steps. `evaluate` gives None where S is indefinite.
 
-    With `secants`, the gradients at nearby points correct the curvature, which restores fast
+    Unless the curvature is the Hessian in x, two things help. Steps are straight in the
+    variances, in which S is linear, so that a valley of constant total variance is straight
+    too. And the gradients at nearby points correct the curvature, which restores fast
     convergence when the model does not fit the data.
+
+    A search that ends `roughly` leaves a last tiny step to a caller who has the true Hessian.
     """
     point = evaluate(space.start)
     if point is None:
@@ -60,20 +92,24 @@ def minimize(
         )
     if len(point.x) == 0:
         return point, 0
+    chart = _Chart(space, not exact_curvature)
     path, radius = [point], 0.7
     for _ in range(MAX_EVALUATIONS):
         heartbeat()
-        curvature = _corrected(path) if secants else point.curvature
-        remaining = _gain(point, curvature, _step(point, curvature, space, 1.0))
+        curvature = point.curvature if exact_curvature else _corrected(path, chart)
+        full = _step(point, curvature, *chart.box(point.x, 1.0))
+        remaining = _gain(point, curvature, full)
         logger.info("step %d: %s", len(path) - 1, _listed(space, point.x))
         stalled = radius < 1e-7
-        if remaining < (_STALLED_TOLERANCE if stalled else _TOLERANCE):
+        near = roughly and np.abs(full).max() < TINY_STEP and remaining < 1e-2
+        if near or remaining < (_STALLED_TOLERANCE if stalled else _TOLERANCE):
             return point, len(path) - 1
         if stalled:
             break
-        step = _step(point, curvature, space, radius)
-        trial = evaluate(np.clip(point.x + step, space.lower, space.upper))
-        length = float(np.abs(step).max())
+        step = _step(point, curvature, *chart.box(point.x, radius))
+        shift = chart.shift(step)
+        trial = evaluate(np.clip(point.x + shift, space.lower, space.upper))
+        length = float(np.abs(shift).max())
         if trial is None or not trial.cost <= point.cost + 1e-14 * abs(point.cost):
             radius = length / 4
             continue
@@ -98,13 +134,14 @@ def _gain(point: Point, curvature: Floats, step: Floats) -> float:
     return -float(step @ (point.gradient + curvature @ step / 2))
 
 
-def _corrected(path: list[Point]) -> Floats:
+def _corrected(path: list[Point], chart: _Chart) -> Floats:
     """BFGS updates of the latest curvature, from the steps taken near the latest point."""
-    curvature = path[-1].curvature
+    curvature, origin = path[-1].curvature, path[-1].x
     recent = path[-len(curvature) - 3 :]
     for before, after in zip(recent, recent[1:], strict=False):
-        if np.abs(before.x - path[-1].x).max() < 0.25:
-            step, change = after.x - before.x, after.gradient - before.gradient
+        if np.abs(before.x - origin).max() < (0.5 if after is path[-1] else 0.25):
+            step = chart.step(after.x - origin) - chart.step(before.x - origin)
+            change = chart.gradient(after, origin) - chart.gradient(before, origin)
             image = curvature @ step
             if 0.02 * (step @ image) < step @ change and step @ image > 0:
                 curvature = curvature - np.outer(image, image) / (step @ image)
@@ -112,10 +149,8 @@ def _corrected(path: list[Point]) -> Floats:
     return curvature
 
 
-def _step(point: Point, curvature: Floats, space: Space, radius: float) -> Floats:
+def _step(point: Point, curvature: Floats, lower: Floats, upper: Floats) -> Floats:
     """The minimum of the quadratic model in a box, by an active-set method from zero."""
-    lower = np.maximum(space.lower - point.x, -radius)
-    upper = np.minimum(space.upper - point.x, radius)
     step = np.zeros(len(lower))
     held = np.zeros(len(step), dtype=bool)
     # The ridge keeps a direction that the data do not see from being driven by rounding.

@@ -86,7 +86,7 @@ def pairwise_likelihood(problem: Problem, comm: Comm) -> Estimate:
     network = layout.network(members(reports.time))
     if not is_consistent(network):
         raise InputError("the pairwise covariance needs stations that stay put; use the method ml")
-    samples, present = network.gather(reports.value), 1.0 * (network.index >= 0)
+    samples, present = network.gather(reports.value), (network.index >= 0).astype(np.float64)
     counts = present.T @ present
     scales, axes = np.linalg.eigh(samples.T @ samples / counts)
     negative = -scales[scales < -1e-10 * scales[-1]]

@@ -102,7 +102,7 @@ class Space:
     def __init__(self, slots: Sequence[Slot]) -> None:
         self.slots = tuple(slots)
         self.free: Indices = np.flatnonzero([not slot.fixed for slot in slots])
-        free = [slots[index] for index in self.free]
+        free = [slot for slot in slots if not slot.fixed]
         self.names = [slot.name for slot in free]
         self.logarithmic = np.array([s.lower > 0 and s.role != "bias" for s in free], dtype=bool)
         self._stretched = np.array([s.role == "custom" for s in free], dtype=bool)

@@ -193,8 +193,17 @@ class ResidualFit:
             raise InputError("this part of the forecast error was fixed at zero")
         if component is not None:
             sigma *= 1000 * rho.length_km
-        chosen = {"level": level, "component": component}
+        chosen: dict[str, Any] = {"level": level, "component": component}
         attrs = self._attrs() | {key: value for key, value in chosen.items() if value is not None}
+        # An analysis takes a plain sigma_o for its observations' error, in the field's units.
+        reports, parameters = self._problem.reports, attrs["parameters"]
+        noise = parameters.get(reports.label("sigma_o", reports.level_index(level)))
+        if component is not None or np.any(reports.weight != 1):
+            if "sigma_o" in parameters:
+                name = "sigma_o_factor" if component is None else "sigma_o_wind"
+                parameters[name] = parameters.pop("sigma_o")
+        elif noise is not None:
+            parameters["sigma_o"] = noise
         return IsotropicCovariance(rho, sigma, grid=grid, lat=lat, lon=lon)._with(attrs=attrs)
 
     def binned(self, *, level: float | None = None) -> pd.DataFrame:

@@ -11,9 +11,9 @@ from sparsecov.covariance.correlation import Correlation
 from sparsecov.gcv.spectrum import Spectrum
 from sparsecov.residuals.reports import Reports, codes, members
 
-_PATCHES = 16
-_PATCH_SIZE = 60
-_RATIOS = np.geomspace(0.01, 10, 13)
+_PATCHES = 12
+_PATCH_SIZES = 44, 120
+_RATIOS = np.geomspace(0.01, 10, 10)
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def _guess(reports: Reports, family: Callable[[float], Correlation], longest_km:
     longest = min(float(np.quantile(apart, 0.8)), 0.9 * longest_km)
     shortest = min(float(np.quantile(apart, 0.01)) / 2, longest / 4)
     best = (np.inf, 0.0, 0.0, 0.0)
-    for length in np.geomspace(shortest, longest, 8):
+    for length in np.geomspace(shortest, longest, 7):
         rho = family(length)
         spectrum = Spectrum.pooled(
             [Spectrum.of(rho(d), reports.value[p]) for d, p in zip(distances, patches, strict=True)]
@@ -60,8 +60,10 @@ def _guess(reports: Reports, family: Callable[[float], Correlation], longest_km:
 def _patches(reports: Reports) -> list[Indices]:
     """Simultaneous reports about a center: half the nearest, half at ever greater distances."""
     groups = [g for g in members(codes(reports.time, reports.component)) if len(g) > 1]
-    held = sum(min(len(group), _PATCH_SIZE) for group in groups)
-    if held == sum(map(len, groups)) and held <= _PATCHES * _PATCH_SIZE:
+    # The dearer a step of the search, the more a good start is worth.
+    size = int(np.clip(max(map(len, groups), default=0) // 6, *_PATCH_SIZES))
+    held = sum(min(len(group), size) for group in groups)
+    if held == sum(map(len, groups)) and held <= _PATCHES * size:
         return groups[:200]
     # Centers are chosen by position, so that the order of the table's rows does not matter.
     patches = []
@@ -70,9 +72,9 @@ def _patches(reports: Reports) -> list[Indices]:
         group = group[np.lexsort((reports.value[group], reports.lon[group], reports.lat[group]))]
         center = reports.position[group[int((number * 0.618 + 0.3) % 1 * len(group))]]
         nearness: Floats = np.linalg.norm(reports.position[group] - center, axis=1)
-        ranks = np.arange(min(len(group), _PATCH_SIZE))
-        if len(group) > _PATCH_SIZE:
-            half = _PATCH_SIZE // 2
-            ranks[half:] = np.geomspace(half, min(len(group) - 1, 3000), half)
+        ranks = np.arange(min(len(group), size))
+        if len(group) > size:
+            half = size // 2
+            ranks[half:] = np.geomspace(half, min(len(group) - 1, 3000), size - half)
         patches.append(group[np.argsort(nearness, kind="stable")[np.unique(ranks)]])
     return patches

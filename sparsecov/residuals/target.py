@@ -11,8 +11,8 @@ from sparsecov._arrays import Floats
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.linalg.memory import require_memory
-from sparsecov.samples.axes import find_axes, grid_dims
-from sparsecov.samples.convert import grid_of
+from sparsecov.samples.axes import grid_dims
+from sparsecov.samples.single import grid_of_field
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,12 +27,8 @@ def grid_of_array(array: xr.DataArray) -> Grid:
     if dims is None or array.size == 0:
         raise InputError(f"the array {dict(array.sizes)} has no two dimensions that form a grid")
     first = array.isel({dim: 0 for dim in array.dims if dim not in dims})
-    stacked = first.expand_dims("first_sample")
-    cells = np.flatnonzero(first.notnull().values)
-    if len(cells) == 0:
-        raise InputError("the array's first field is missing everywhere; select another")
-    grid = grid_of(stacked, find_axes(stacked, "first_sample"), cells, "auto")
-    grid.lat_lon()
+    grid = grid_of_field(first, "the grid's first field", "select another")
+    grid.lat_lon()  # refuses a grid without coordinates before a long fit
     return grid
 
 
@@ -69,7 +65,8 @@ def regular_grid(region: Region, step: float) -> Grid:
 
     def covering(low: float, high: float) -> Floats:
         first = math.floor(low / step + 1e-9)
-        return step * np.arange(first, max(math.ceil(high / step - 1e-9), first + 1) + 1)
+        last = max(math.ceil(high / step - 1e-9), first + 1)
+        return np.arange(first, last + 1).astype(np.float64) * step
 
     lat, lon = np.unique(np.clip(covering(south, north), -90, 90)), covering(west, east)
     lon = lon[lon < lon[0] + 360 - 1e-6]

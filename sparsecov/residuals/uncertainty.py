@@ -29,11 +29,32 @@ def inverse_where_identified(space: Space, point: Point, hessian: Floats) -> Flo
     flat = (curvatures < 1e-3) | (seen < 1e-7 * (information.diagonal() @ directions**2))
     for direction in directions.T[flat | (curvatures < 2)]:
         warn(_describe(space, inside, direction))
+    _check_vanished(space, point, inside)
     inverse[block] = (directions[:, ~flat] / curvatures[~flat]) @ directions[:, ~flat].T
     lost = inside[np.square(directions[:, flat]).sum(axis=1) > 1e-6]
     inverse[lost, :] = inverse[:, lost] = np.nan
     inverse[lost, lost] = np.inf
     return inverse
+
+
+def _check_vanished(space: Space, point: Point, inside: Indices) -> None:
+    """Warn of an error that fell to nothing though a quarter of the variance fits as well."""
+    sizes = np.where([s.role == "sigma" for s in space.slots], space.values(point.x), np.nan)
+    for k in np.flatnonzero(space.on_bound(point.x)):
+        size = sizes[space.free[k]]
+        if not (np.isfinite(size) and size < 0.01 * np.nanmax(sizes)):
+            continue
+        information = point.curvature
+        response = np.linalg.lstsq(information[np.ix_(inside, inside)], information[inside, k])[0]
+        left = information[k, k] - information[inside, k] @ response
+        step = (np.nanmax(sizes) / size) ** 2 / 8
+        if step * (point.gradient[k] + left * step / 2) < 4:
+            partners = [space.names[j] for j in inside[np.abs(response) * step > 0.03]]
+            warn(
+                f"{' and '.join([space.names[k], *partners])} are not identifiable together: "
+                f"{space.names[k]} fell to nothing, but a large value fits about as well; fix "
+                "one of them, or add closer or more reports"
+            )
 
 
 def _describe(space: Space, inside: Indices, direction: Floats) -> str:

@@ -20,7 +20,7 @@ SMOOTH = [
     ("matern", {"smoothness": 20}),
 ]
 ROUGH = [("matern", {"smoothness": 0.5}), ("matern", {"smoothness": 1})]
-R = np.linspace(7, 1900, 41)
+R = np.linspace(7, 1950, 41)
 
 
 @pytest.mark.parametrize("name, options", SMOOTH)
