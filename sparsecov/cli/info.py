@@ -90,7 +90,7 @@ def _print_text(description: dict[str, Any]) -> None:
                 long = isinstance(item, list) and len(item) > _MOST_ROWS
                 pairs[f"{name}.{key}"] = f"{len(item)} entries (see --json)" if long else item
         else:
-            pairs[name] = value
+            pairs[name] = _figure(value)
     print_pairs(pairs)
     for name, rows in tables.items():
         simple = (
@@ -98,4 +98,9 @@ def _print_text(description: dict[str, Any]) -> None:
         )
         header = list(dict.fromkeys(simple))
         click.echo(f"\n{name}:")
-        print_table(header, [[row.get(key) for key in header] for row in rows])
+        print_table(header, [[_figure(row.get(key)) for key in header] for row in rows])
+
+
+def _figure(value: Any) -> Any:
+    """Likelihoods are large and are compared by their differences, so they keep a decimal."""
+    return f"{value:,.1f}" if isinstance(value, float) and 1e4 <= abs(value) < 1e12 else value
