@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 
 from sparsecov._arrays import Floats
 from sparsecov.covariance.base import Covariance
@@ -14,6 +16,9 @@ from sparsecov.plot.layout import nearest_turn
 from sparsecov.plot.lengths import LengthScales, length_scales
 from sparsecov.plot.maps import draw_map, draw_points, set_title
 from sparsecov.plot.points import Places
+
+# Without its black end, in which the many short lengths would look alike.
+_LENGTH_COLORS = ListedColormap(colormaps["magma"](np.linspace(0.15, 0.97, 256)))
 
 
 def plot_variance(model: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
@@ -83,7 +88,7 @@ def draw_lengths(
     if scales.n_samples:
         title += f" (from {scales.n_samples} samples)"
     label = with_units("length", scales.units)
-    style = {"cmap": "magma", **style}
+    style = {"cmap": _LENGTH_COLORS, **style}
     return draw_map(grid, getattr(scales, direction), ax=ax, title=title, label=label, **style)
 
 

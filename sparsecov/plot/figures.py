@@ -64,8 +64,9 @@ def with_units(quantity: str, units: str | None, *, power: int = 1) -> str:
         return plain(quantity)
     if re.fullmatch(r"deg(rees?)?[ _]?(c|celsius)|celsius", units, re.IGNORECASE):
         units = "°C"
+    units = re.sub(r"(?:\*\*|\^)(-?\d+)", lambda match: match[1].translate(_SUPERSCRIPTS), units)
     if power != 1:
-        base = units if re.fullmatch(r"°?[^\W\d_]+|%", units) else f"({units})"
+        base = units if re.fullmatch(r"°?[A-Za-zµμ]+|%", units) else f"({units})"
         units = base + str(power).translate(_SUPERSCRIPTS)
     return plain(f"{quantity} [{units}]" if "(" in units else f"{quantity} ({units})")
 

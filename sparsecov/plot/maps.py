@@ -91,7 +91,7 @@ def map_panels(grid: Grid, count: int) -> tuple[Figure, list[Axes]]:
     columns = 1 if shape < 0.55 else 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     width = min(7.5, 5 / shape) if columns == 1 else min(3.8, 4.5 / shape)
-    figure = new_figure(columns * (width + 1.6), rows * (width * shape + 0.65) + 0.3)
+    figure = new_figure(columns * (width + 1.9), rows * (width * shape + 0.65) + 0.3)
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 

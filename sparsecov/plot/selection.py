@@ -25,8 +25,9 @@ def plot_criteria(model: Any, *, ax: Axes | None = None) -> Axes:
         raise InputError("the model records no neighborhoods; fit it with select_neighbors")
     ax, order = axes_or_new(ax), np.argsort(neighbors)
     excess = np.stack([aic - np.nanmin(aic), bic - np.nanmin(bic)])
-    for name, values, marker in zip(("AIC", "BIC"), excess, "os", strict=True):
-        ax.plot(neighbors[order], values[order], marker=marker, markersize=4, label=name)
+    # The two often lie on each other.
+    ax.plot(neighbors[order], excess[0, order], "o-", markersize=4, label="AIC")
+    ax.plot(neighbors[order], excess[1, order], "s--", fillstyle="none", label="BIC")
     if (failed := np.isnan(aic)).any():
         top = np.full(failed.sum(), 0.95)
         where = ax.get_xaxis_transform()
@@ -35,11 +36,14 @@ def plot_criteria(model: Any, *, ax: Axes | None = None) -> Axes:
         ax.axvline(int(selected), color="0.5", linestyle=":", label="selected", zorder=0)
     # The first models are worse by orders of magnitude, which would hide the minimum.
     if (positive := excess[excess > 0]).size:
-        step = 10 ** np.floor(np.log10(max(positive.min(), positive.max() / 1e4)))
-        ax.set_yscale("symlog", linthresh=step, linscale=0.6)
-        ax.set_ylim(-0.3 * step, 3 * positive.max())
+        ends = max(positive.min(), positive.max() / 1e4), 3 * positive.max()
+        first, last = np.floor(np.log10(ends))
+        ax.set_yscale("symlog", linthresh=10**first, linscale=0.6)
+        ax.set_yticks([0, *10 ** np.arange(first, last + 1)])
+        ax.minorticks_off()
+        ax.set_ylim(-0.3 * 10**first, ends[1])
     ax.set_xticks(np.unique(neighbors[np.isfinite(neighbors)]))
-    _finish(ax, "Choice of neighborhood", "neighbors", "excess over the best")
+    _finish(ax, "Choice of neighborhood", "neighbors", "excess over the best", "best")
     return ax
 
 
@@ -57,7 +61,7 @@ def plot_convergence(model: Any, *, ax: Axes | None = None) -> Axes:
         shown = np.where(values > 0, values, np.nan)
         ax.semilogy(shown, marker=marker, markersize=4 if len(values) < 40 else 2, label=name)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    _finish(ax, "Convergence", "Newton iteration", "distance from the optimum")
+    _finish(ax, "Convergence", "Newton iteration", "distance from the optimum", "lower left")
     return ax
 
 
@@ -70,11 +74,11 @@ def recorded(covariance: Covariance, key: str, *names: str) -> Floats:
         raise InputError(f"the model's record of its {key} is damaged; fit it again") from None
 
 
-def _finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
+def _finish(ax: Axes, title: str, xlabel: str, ylabel: str, legend: Any) -> None:
     set_title(ax, title)
     ax.set_xlabel(xlabel, fontsize="small")
     ax.set_ylabel(ylabel, fontsize="small")
     ax.tick_params(labelsize="small")
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color="0.92")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", loc=legend)

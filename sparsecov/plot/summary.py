@@ -37,7 +37,7 @@ def plot_summary(model: Any, point: Any = None) -> Figure:
             draw_lengths(grid, scales, direction, ax, {})
     for chart, ax in zip(charts, chart_axes, strict=True):
         chart(covariance, ax=ax)
-    figure.suptitle(plain(_heading(covariance)), fontweight="bold")
+    figure.suptitle(plain(_heading(covariance)), fontsize=11, fontweight="bold")
     return figure
 
 
@@ -56,7 +56,8 @@ def _panels(shape: float, n_maps: int, n_charts: int) -> tuple[Figure, list[Axes
     width = {1: 8.8, 2: 4.0}.get(columns, 2.2) if shape < 0.8 or columns > 2 else 3.2 / shape
     rows = -(-n_maps // columns)
     heights = [rows * (width * shape + 0.6), *([_CHART_HEIGHT] if n_charts else [])]
-    figure = new_figure(columns * (width + 1.4), sum(heights) + 0.35)
+    # Matplotlib leaves too little room beside a tall map whose shape is fixed.
+    figure = new_figure(columns * (width + (1.4 if shape < 0.5 else 1.9)), sum(heights) + 0.35)
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     maps = [parts[0].add_subplot(rows, columns, index + 1) for index in range(n_maps)]
     charts = [parts[-1].add_subplot(1, n_charts, index + 1) for index in range(n_charts)]

@@ -110,7 +110,7 @@ def test_users_text_is_drawn_literally(tmp_path):
 
 @pytest.mark.parametrize(
     ("units", "label"),
-    [("K", "v (K²)"), ("degC", "v (°C²)"), ("m s-1", "v [(m s-1)²]"), ("1", "v"), (None, "v")],
+    [("K", "v (K²)"), ("degC", "v (°C²)"), ("m**2", "v [(m²)²]"), ("1", "v"), (None, "v")],
 )
 def test_squared_units(units, label):
     assert with_units("v", units, power=2) == label

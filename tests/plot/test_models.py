@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from matplotlib.image import imread
+from support import smooth_samples
 
 import sparsecov
 from sparsecov import (
@@ -174,3 +175,22 @@ def test_the_commands_options(tmp_path, capsys):
 
 def test_every_public_name_loads():
     assert all(callable(getattr(plot, name)) for name in plot.__all__)
+
+
+def test_the_command_draws_an_analysis(tmp_path, capsys):
+    model, table, analysis, figure = (tmp_path / n for n in ("m.nc", "o.csv", "a.nc", "a.svg"))
+    sparsecov.save(DENSE, model)
+    table.write_text("lat,lon,value,error\n4,358,1.5,0.5\n")
+    assert main(["analyze", model, table, "-o", analysis]) == 0
+    assert main(["plot", analysis, "-o", figure]) == 0
+    assert "increment (K)" in figure.read_text() and "standard deviation (K)" in figure.read_text()
+    assert main(["plot", analysis, "--show", "criteria", "-o", figure]) == 2
+    assert "is an analysis" in capsys.readouterr().err
+
+
+def test_a_real_scan_can_be_drawn():
+    scan = sparsecov.select_neighbors(smooth_samples(60, (5, 6), length=1), neighbors=(0, 4, 8))
+    *_, criteria, convergence = plot.plot_summary(scan).axes
+    assert list(criteria.lines[0].get_xdata()) == [0, 4, 8]
+    mismatch = convergence.lines[0].get_ydata()
+    assert np.nanmin(mismatch) < 1e-3 * mismatch[0]
