@@ -12,8 +12,6 @@ import xarray as xr
 
 import sparsecov
 from sparsecov.analysis import ObservationOperator, optimal_interpolation, successive_corrections
-from sparsecov.covariance.correlation import Correlation
-from sparsecov.covariance.isotropic import IsotropicCovariance
 from sparsecov.plot.analysis import plot_analysis
 
 N_OBSERVATIONS, SIGMA_O, N_NETWORKS = 500, 0.3, 4
@@ -23,15 +21,15 @@ RADII_KM = 3000, 1500
 
 
 def anomalies(path, last_training_year):
-    """Return the grid, and the departures (months, n) of the training and the withheld years."""
+    """Return the grid, the training and withheld departures, and the last month's background."""
     sst = xr.open_dataset(path)["sst"].sortby("lat").sel(lat=slice(-62, 62)).astype(float)
     early = (sst.time.dt.year <= last_training_year).values
     departures = sst.groupby("time.month") - sst[early].groupby("time.month").mean()
     sea = departures.notnull().all("time")
     grid = sparsecov.Grid.from_mask(sea, lat=sst.lat, lon=sst.lon, periodic=True)
-    grid.attrs["units"] = "K"
+    grid.attrs["units"] = "°C"
     values = grid.pack(departures)
-    return grid, values[early], values[~early]
+    return grid, values[early], values[~early], grid.pack(sst[-1]) - values[-1]
 
 
 def observe(grid, truth, rng):
@@ -44,9 +42,9 @@ def observe(grid, truth, rng):
     return (lat[at_sea], lon[at_sea]), matrix, values
 
 
-def analyse(covariance, matrix, values):
+def analyse(covariance, matrix, values, background=0):
     return optimal_interpolation(
-        covariance, matrix, values, error_variance=SIGMA_O**2, background=0
+        covariance, matrix, values, error_variance=SIGMA_O**2, background=background
     )
 
 
@@ -61,7 +59,9 @@ def tuned_isotropic(grid, training, rng):
     """Each cell's own variance, times the correlation that analyses the training years best."""
     _, matrix, values = observe(grid, training, rng)
     candidates = (
-        IsotropicCovariance(Correlation(name, length, **FAMILIES[name]), training.std(0), grid=grid)
+        sparsecov.IsotropicCovariance(
+            sparsecov.Correlation(name, length, **FAMILIES[name]), training.std(0), grid=grid
+        )
         for name, length in product(FAMILIES, LENGTHS_KM)
     )
     return min(candidates, key=lambda b: rms(errors_and_bars(b, training, matrix, values)[0]))
@@ -87,7 +87,7 @@ def main():
     parser.add_argument("--figure", help="draw the last month's analysis by the last model here")
     options = parser.parse_args()
     rng = np.random.default_rng(0)
-    grid, training, withheld = anomalies(options.file, options.last_training_year)
+    grid, training, withheld, normal = anomalies(options.file, options.last_training_year)
     print(f"{grid}; {len(training)} training and {len(withheld)} withheld months")
     cases = [(part, *observe(grid, part, rng)) for part in np.array_split(withheld, N_NETWORKS)]
 
@@ -118,8 +118,9 @@ def main():
 
     if options.figure:
         _, (lat, lon), matrix, values = cases[-1]
-        figure = plot_analysis(analyse(covariance, matrix, values[-1]), lat=lat, lon=lon)
-        figure.savefig(options.figure, dpi=70)
+        result = analyse(covariance, matrix, values[-1] + matrix @ normal, normal)
+        figure = plot_analysis(result, lat=lat, lon=lon)
+        figure.savefig(options.figure, dpi=80, bbox_inches="tight")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
-from sparsecov.samples.axes import Axes, geographic, grid_dims, x_axis
+from sparsecov.samples.axes import grid_axes, grid_dims
 from sparsecov.samples.convert import grid_of
 
 if TYPE_CHECKING:
@@ -22,8 +22,7 @@ def grid_of_field(array: xr.DataArray, what: str, remedy: str) -> Grid:
     if dims is None or any(length != 1 for length in others.values()):
         raise InputError(f"{what} must be one 2-D field, but has {dict(array.sizes)}; {remedy}")
     array = array.squeeze(list(others))
-    lat, lon = geographic(array, "latitude"), geographic(array, "longitude")
     cells = np.flatnonzero(np.isfinite(array.values))
     if not len(cells):
         raise InputError(f"{what} is missing everywhere")
-    return grid_of(array, Axes(dims, (), x_axis(array, dims, lon), lat, lon), cells, "auto")
+    return grid_of(array, grid_axes(array), cells, "auto")
