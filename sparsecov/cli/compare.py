@@ -130,9 +130,10 @@ def _print_ranking(comparison: Comparison) -> None:
     if doubts := [[each.name, doubt] for each in scored for doubt in each.warnings]:
         click.echo()
         print_table(["estimator", "warning"], doubts)
-    if others := comparison.estimators[len(scored) :]:
-        click.echo()
-        print_table(["does not apply", "reason"], [[each.name, each.reason] for each in others])
+    others = comparison.estimators[len(scored) :]
+    for reason in dict.fromkeys(each.reason for each in others):
+        names = ", ".join(each.name for each in others if each.reason == reason)
+        click.echo(f"\nDoes not apply: {names}\n  {reason}")
 
 
 def _typical_settings(score: Score) -> str:

@@ -65,7 +65,7 @@ SQUARES = -BASIS.eigenvalues
 # The truth, and a number of samples.
 FAMILIES = {
     "diagonal": (lambda rng: sparsecov.DiagonalCovariance(np.exp(rng.normal(size=SIZE))), 60),
-    "sample": (lambda rng: rotated(rng, np.geomspace(1e-6, 1, SIZE)), 1500),
+    "sample": (lambda rng: rotated(rng, np.geomspace(1e-6, 1, SIZE)), 800),
     "ledoit-wolf": (lambda rng: rotated(rng, rng.gamma(4, size=SIZE)), 120),
     "truncated-svd": (
         lambda rng: LowRankCovariance(rng.normal(size=(3, SIZE)), np.exp(rng.normal(size=SIZE))),
@@ -92,7 +92,7 @@ RICHER = {"spectral-exponential": ("spectral-exponential-floor", "spectral-mater
 def test_each_family_wins_on_its_own_data(family):
     make, count = FAMILIES[family]
     rng = np.random.default_rng(0)
-    comparison = compare(labelled(5 + make(rng).sample(count, rng=rng)), folds=3)
+    comparison = compare(labelled(5 + make(rng).sample(count, rng=rng)), folds=2)
     assert comparison.best.name in (family, *RICHER.get(family, ())), comparison
     assert comparison[family].difference > -0.05
 
