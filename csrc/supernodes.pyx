@@ -111,3 +111,49 @@ def stack_slots(
             if above >= 0 and not shared[above]:
                 offset[node] += offset[above] + slot_size[above]
     return offsets
+
+
+def column_counts(const int64_t[::1] pointers, const int64_t[::1] rows, const int64_t[::1] order):
+    """Return the entries in each column of the factor of A[order][:, order], without forming it.
+
+    A is given whole, and `order` must postorder its elimination tree. Row i of the factor is
+    a subtree: add one at each of its leaves, take one away where consecutive leaves meet and
+    one above i, and sum over subtrees (Gilbert, Ng and Peyton 1994).
+    """
+    cdef int64_t size = order.shape[0], column, k, row, node, above
+    cdef const int64_t[::1] pivot = np.argsort(order)
+    cdef int64_t[::1] parent = np.full(size, -1), group = np.arange(size)
+    cdef int64_t[::1] latest = np.full(size, -1)
+    result = np.zeros(size, dtype=np.int64)
+    cdef int64_t[::1] count = result
+    with nogil:
+        for column in range(size):
+            for k in range(pointers[order[column]], pointers[order[column] + 1]):
+                row = pivot[rows[k]]
+                if row < column:
+                    node = representative(&group[0], row)
+                    if node != column:
+                        parent[node] = group[node] = column
+        for column in range(size):
+            group[column] = column
+        for column in range(size):
+            for k in range(pointers[order[column]], pointers[order[column] + 1]):
+                row = pivot[rows[k]]
+                if row >= column:
+                    # An entry that is no leaf meets the one before it at itself, and cancels.
+                    count[column] += 1
+                    if latest[row] >= 0:
+                        count[representative(&group[0], latest[row])] -= 1
+                    latest[row] = column
+            above = parent[column]
+            if above >= 0:
+                group[column] = above
+                count[above] += count[column] - 1
+    return result
+
+
+cdef inline int64_t representative(int64_t* group, int64_t node) noexcept nogil:
+    while group[node] != node:
+        group[node] = group[group[node]]
+        node = group[node]
+    return node

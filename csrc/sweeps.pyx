@@ -26,6 +26,10 @@ cdef extern from *:
     """
     void team_barrier(int members) noexcept nogil
 
+cdef extern from "denormals.h":
+    unsigned flush_denormals() noexcept nogil
+    void restore_denormals(unsigned mode) noexcept nogil
+
 
 cdef struct Team:
     int member, members
@@ -136,18 +140,22 @@ cdef class Sweeps:
     cdef void run_top(self, Sweep sweep, Operands* operands, int thread) noexcept nogil:
         cdef Team team = self.team_of(0)
         cdef Py_ssize_t k, count = self.top.shape[0]
+        cdef unsigned mode = flush_denormals()
         team.member, team.members = thread, omp_get_num_threads()
         for k in range(count):
             self.visit(sweep, operands, self.top[k if sweep == ASCEND else count - 1 - k], &team)
             team_barrier(team.members)
+        restore_denormals(mode)
 
     cdef void run_task(
         self, Sweep sweep, Operands* operands, Py_ssize_t task, int thread
     ) noexcept nogil:
         cdef Team team = self.team_of(thread)
         cdef int64_t k, start = self.task_start[task], stop = self.task_stop[task]
+        cdef unsigned mode = flush_denormals()
         for k in range(stop - start):
             self.visit(sweep, operands, start + k if sweep == ASCEND else stop - 1 - k, &team)
+        restore_denormals(mode)
 
     cdef inline Team team_of(self, int thread) noexcept nogil:
         cdef double* stack = &self.arena[self.shared_size] + thread * (

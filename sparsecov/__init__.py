@@ -20,11 +20,22 @@ _HOMES = {
     "DiagonalCovariance": "covariance.diagonal",
     "SparsePrecision": "covariance.precision",
     "fit_precision": "selection.fit",
+    "fit_precision_to_covariance": "selection.fit",
+    "PrecisionFit": "selection.result",
+    "NeighborScan": "selection.result",
+    "PrecisionEstimator": "selection.estimator",
+    "Correlation": "covariance.correlation",
+    "IsotropicCovariance": "covariance.isotropic",
+    "LowRankCovariance": "covariance.lowrank",
+    "TaperedCovariance": "covariance.tapered",
+    "averaged_covariance": "samples.averaging",
+    "compare": "comparison.run",
+    "read_table": "io.tables",
     "select_neighbors": "selection.scan",
     "load": "io.model",
     "save": "io.model",
 }
-_SUBPACKAGES = ("analysis", "gcv", "plot", "residuals", "spectral")
+_SUBPACKAGES = ("analysis", "comparison", "gcv", "plot", "residuals", "spectral")
 
 __all__ = sorted(_HOMES)
 

@@ -10,6 +10,7 @@ from sparsecov.errors import InputError
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Indices32 = NDArray[np.int32]
 Seed = np.random.Generator | int | None
 
 
@@ -44,7 +45,10 @@ def whole_number(value: Any, name: str, *, minimum: int = 0) -> int:
 
 def index_array(values: ArrayLike, name: str, size: int) -> Indices:
     """Return `values` as int64 indices, each from 0 to `size` - 1."""
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} must be a regular array of whole numbers") from None
     if array.size and array.dtype.kind not in "iu":
         raise InputError(f"{name} must hold whole numbers, not {array.dtype}")
     if array.size and (array.min() < 0 or array.max() >= size):

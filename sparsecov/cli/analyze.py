@@ -93,7 +93,7 @@ def command(
     **options: Any,
 ) -> None:
     """Analyse the observations in the table OBS with the covariance in MODEL."""
-    from sparsecov.io.atomic import check_output
+    from sparsecov._atomic import check_output
 
     settings = _take_settings(options, method)
     for path in output, figure:

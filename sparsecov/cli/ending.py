@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
+from sparsecov._atomic import discard_unfinished
 from sparsecov.errors import EstimationError, SparsecovError
-from sparsecov.io.atomic import discard_unfinished
 from sparsecov.parallel.ranks import Comm
 
 TRACEBACK_VARIABLE = "SPARSECOV_TRACEBACK"

@@ -17,7 +17,7 @@ def command(model: Path, output: Path, as_json: bool) -> None:
 
     Rows and columns follow the model's variables, which `cell` in MODEL places on the grid.
     """
-    from sparsecov.io.atomic import check_output
+    from sparsecov._atomic import check_output
     from sparsecov.io.export import export_precision, export_suffix, sparse_precision
     from sparsecov.io.model import load
 

@@ -65,8 +65,8 @@ def command(
     **pairing: Any,
 ) -> None:
     """Subtract forecasts of two leads that are valid at the same time (the NMC method)."""
+    from sparsecov._atomic import check_output
     from sparsecov.io.arrays import open_array
-    from sparsecov.io.atomic import check_output
     from sparsecov.io.labelled import write_labelled
     from sparsecov.samples.axes import label
     from sparsecov.samples.nmc import nmc_differences

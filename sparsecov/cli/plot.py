@@ -48,7 +48,7 @@ def _point(_: click.Context, __: click.Parameter, text: str | None) -> Point:
 @output_option("Write the figure here, as .png, .pdf or .svg.", required=True)
 def command(path: Path, show: str, point: Point, output: Path) -> None:
     """Draw a model file, or the analysis that `sparsecov analyze` wrote."""
-    from sparsecov.io.atomic import check_output
+    from sparsecov._atomic import check_output
     from sparsecov.io.model import load
     from sparsecov.plot.figures import check_figure_path, save_figure
 

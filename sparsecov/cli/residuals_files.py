@@ -9,9 +9,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from sparsecov._atomic import check_output, replacing
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
-from sparsecov.io.atomic import check_output, replacing
 from sparsecov.residuals import ErrorModel, MethodComparison, ResidualFit
 from sparsecov.residuals.target import (
     Region,

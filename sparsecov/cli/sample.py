@@ -36,7 +36,7 @@ def command(
     """
     import numpy as np
 
-    from sparsecov.io.atomic import check_output, require_space
+    from sparsecov._atomic import check_output, require_space
     from sparsecov.io.gridded import gridded_file
     from sparsecov.io.model import load
 

@@ -57,7 +57,7 @@ def plot_option(text: str) -> Callable[[Callback], Callback]:
 
 
 def check_outputs(source: FieldInput, output: Path | None, figure_path: Path | None) -> None:
-    from sparsecov.io.atomic import check_output
+    from sparsecov._atomic import check_output
 
     check_output(output, source.inputs)
     if figure_path is not None:

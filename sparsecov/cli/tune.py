@@ -171,7 +171,7 @@ def _with_length(covariance: Covariance) -> Callable[..., Covariance]:
 def _check_figure(
     path: Path, options: dict[str, Any], lam: list[float] | None, lengths: list[float] | None
 ) -> None:
-    from sparsecov.io.atomic import check_output
+    from sparsecov._atomic import check_output
     from sparsecov.plot.figures import check_figure_path
 
     check_figure_path(path)

@@ -139,10 +139,8 @@ def stencil_pattern(grid: Grid, radius_squared: float) -> LowerPattern:
         for dx in range(-reach, reach + 1)
         if (dy, dx) > (0, 0) and dy * dy + dx * dx <= radius_squared
     ]
-    variable = np.full(grid.shape, -1, dtype=np.int64)
-    variable.flat[grid.cell] = np.arange(grid.size)
     pairs = stencil.edges(
-        np.ascontiguousarray(variable if grid.x_axis == 1 else variable.T),
+        grid._variable_map(),
         np.array(offsets, dtype=np.int64).reshape(-1, 2),
         grid.periodic,
     )

@@ -128,6 +128,21 @@ class Grid:
     def _restricted(self, variables: Indices) -> Grid:
         return replace(self, cell=self.cell[variables])
 
+    def _extent(self) -> tuple[int, int]:
+        """The number of cells north-south and east-west."""
+        return self.shape[1 - self.x_axis], self.shape[self.x_axis]
+
+    def _rows_and_columns(self) -> tuple[Indices, Indices]:
+        """Each variable's place north-south and east-west."""
+        position = np.unravel_index(self.cell, self.shape)
+        return position[1 - self.x_axis], position[self.x_axis]
+
+    def _variable_map(self) -> Indices:
+        """Each cell's variable, or -1, with the east-west axis last."""
+        variable = np.full(self._extent(), -1, dtype=np.int64)
+        variable[self._rows_and_columns()] = np.arange(self.size)
+        return variable
+
     def _wrapped(self, periodic: bool) -> Grid:
         if not isinstance(periodic, bool | np.bool_):
             raise InputError(f"periodic must be True or False, not {periodic!r}")

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from sparsecov._atomic import PathLike
 from sparsecov.errors import InputError
-from sparsecov.io.atomic import PathLike
 from sparsecov.io.joining import join
 from sparsecov.io.lazy import masked
 from sparsecov.io.on_grid import lay_on_grid

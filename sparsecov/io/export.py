@@ -5,11 +5,11 @@ from pathlib import Path
 import scipy.io
 import scipy.sparse as sp
 
+from sparsecov._atomic import PathLike, replacing
 from sparsecov.covariance.base import Covariance
 from sparsecov.covariance.diagonal import DiagonalCovariance
 from sparsecov.covariance.precision import SparsePrecision
 from sparsecov.errors import InputError
-from sparsecov.io.atomic import PathLike, replacing
 
 
 def export_precision(covariance: Covariance, path: PathLike) -> None:

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
+from sparsecov._atomic import PathLike
 from sparsecov.io.arrays import open_array
-from sparsecov.io.atomic import PathLike
 from sparsecov.parallel.ranks import Comm, rank_count
 from sparsecov.parallel.tasks import together
 from sparsecov.samples.convert import Periodic, as_field

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecov._arrays import Floats
+from sparsecov._atomic import PathLike
 from sparsecov.geometry.grid import Grid
-from sparsecov.io.atomic import PathLike
 from sparsecov.io.netcdf import new_dataset, write_attributes, write_grid
 from sparsecov.samples.field import CHUNK_VALUES
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sparsecov._atomic import PathLike
 from sparsecov.errors import InputError, warn
-from sparsecov.io.atomic import PathLike
 from sparsecov.io.lazy import Joined
 from sparsecov.io.units import units_differ
 from sparsecov.samples.axes import grid_dims, role, span

@@ -3,7 +3,7 @@
 import xarray as xr
 
 from sparsecov import __version__
-from sparsecov.io.atomic import PathLike, replacing, write_error
+from sparsecov._atomic import PathLike, replacing, write_error
 
 # The rest describe the packing of the file that was read, or name variables left behind.
 _KEPT = ("units", "long_name", "standard_name", "axis", "positive")

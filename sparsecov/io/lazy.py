@@ -15,8 +15,8 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from sparsecov._arrays import Indices
+from sparsecov._atomic import PathLike
 from sparsecov.errors import InputError
-from sparsecov.io.atomic import PathLike
 from sparsecov.samples.labelled_source import compact
 from sparsecov.samples.packing import Packing
 

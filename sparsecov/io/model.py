@@ -14,10 +14,10 @@ import numpy as np
 
 import sparsecov.covariance
 from sparsecov._arrays import index_array
+from sparsecov._atomic import PathLike
 from sparsecov.covariance.base import KINDS, Covariance
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Coordinate, Grid
-from sparsecov.io.atomic import PathLike
 from sparsecov.io.netcdf import (
     attribute_value,
     new_dataset,

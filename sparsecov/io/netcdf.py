@@ -10,8 +10,8 @@ import netCDF4
 import numpy as np
 
 from sparsecov import __version__
+from sparsecov._atomic import PathLike, replacing, write_error
 from sparsecov.geometry.grid import Grid
-from sparsecov.io.atomic import PathLike, replacing, write_error
 from sparsecov.io.plain import plain
 
 JSON_ATTRIBUTE = "attrs_json"

@@ -7,10 +7,10 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from sparsecov._arrays import Floats, Indices
+from sparsecov._atomic import PathLike
 from sparsecov.errors import InputError, warn
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.sphere import cartesian_km
-from sparsecov.io.atomic import PathLike
 from sparsecov.io.selection import select
 from sparsecov.io.stored import Wanted, open_stored
 from sparsecov.io.units import units_differ

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from sparsecov._atomic import PathLike
 from sparsecov.errors import InputError
-from sparsecov.io.atomic import PathLike
 
 _SIGNATURES = {
     b"CDF\x01": "netcdf3",

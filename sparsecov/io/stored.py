@@ -12,8 +12,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from sparsecov._atomic import PathLike
 from sparsecov.errors import InputError
-from sparsecov.io.atomic import PathLike
 from sparsecov.io.lazy import OnDisk, Stored
 from sparsecov.io.signature import file_type, require_whole_netcdf3
 from sparsecov.linalg.memory import require_memory

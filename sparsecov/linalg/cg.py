@@ -18,12 +18,14 @@ class CGStep:
     Attributes:
         solution, residual: x and b - Ax.
         gain: how much this iteration added to bᵀx, which rises to bᵀA⁻¹b.
-        relative_residual: √(rᵀMr / bᵀMb) for the preconditioner M.
+        energy: rᵀMr, for the preconditioner M.
+        relative_residual: √(rᵀMr / bᵀMb).
     """
 
     solution: Floats
     residual: Floats
     gain: float
+    energy: float
     relative_residual: float
 
 
@@ -48,6 +50,8 @@ def conjugate_gradients(
         daxpy(image, residual, a=-length)
         smoothed = residual if precondition is None else precondition(residual)
         previous, energy = energy, ddot(residual, smoothed)
-        yield CGStep(solution, residual, length * previous, (abs(energy) / initial) ** 0.5)
+        yield CGStep(
+            solution, residual, length * previous, abs(energy), (abs(energy) / initial) ** 0.5
+        )
         direction *= energy / previous
         daxpy(smoothed, direction)

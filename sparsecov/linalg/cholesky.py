@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from sksparse import cholmod
 
 from sparsecov._arrays import Floats, Indices
+from sparsecov._core import supernodes
 from sparsecov.errors import InputError
 from sparsecov.linalg.inverse import SelectedInverse
 from sparsecov.linalg.supernodes import SupernodalTree
@@ -20,6 +21,7 @@ from sparsecov.linalg.symmetric import LowerPattern
 from sparsecov.linalg.threads import blas_threads, without_openmp
 
 Ordering = Literal["default", "amd", "metis", "nesdis"]
+_DISSECTION_OPERATIONS = 3e8
 
 
 class NotPositiveDefiniteError(InputError):
@@ -42,6 +44,33 @@ class SymbolicCholesky:
                 use_long=True,
             )
         self.order: Indices = self._symbolic.P().astype(np.int64)
+
+    @classmethod
+    def for_many(cls, pattern: LowerPattern) -> SymbolicCholesky:
+        """Analyse for hundreds of factorizations' work, which can repay nested dissection."""
+        quick = cls(pattern, ordering="amd")
+        if quick.operations < _DISSECTION_OPERATIONS:
+            return quick
+        try:
+            dissected = cls(pattern, ordering="nesdis")
+        except cholmod.CholmodNotInstalledError:
+            return quick
+        return min(quick, dissected, key=lambda symbolic: symbolic.operations)
+
+    @cached_property
+    def _column_counts(self) -> Floats:
+        pointers, rows, _ = self.pattern.adjacency()
+        return supernodes.column_counts(pointers, rows, self.order).astype(np.float64)
+
+    @property
+    def n_entries(self) -> float:
+        """The entries of the factor, before supernodes add their zeros."""
+        return float(self._column_counts.sum())
+
+    @property
+    def operations(self) -> float:
+        """The floating-point operations of one factorization."""
+        return float(np.square(self._column_counts).sum())
 
     def factor(self, values: Floats) -> Cholesky:
         """Factor the matrix with these `values`, in the order of the pattern."""

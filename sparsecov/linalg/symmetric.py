@@ -82,7 +82,26 @@ class LowerPattern:
     def values_of(self, matrix: Any) -> Floats:
         """Return the values of a sparse symmetric matrix whose entries lie in the pattern."""
         lower = sp.tril(matrix, format="coo")
-        return np.bincount(self.find(lower.row, lower.col), lower.data, self.n_entries)
+        values = np.bincount(self.find(lower.row, lower.col), lower.data, self.n_entries)
+        return values.astype(np.float64, copy=False)
+
+    def times(self, values: Floats, vector: Floats) -> Floats:
+        """Return the product of the symmetric matrix and a vector."""
+        lower = sp.csc_array((values, self.rows, self.pointers), shape=(self.size, self.size))
+        return lower @ vector + lower.T @ vector - values[self.diagonal] * vector
+
+    def outer(self, vector: Floats) -> Floats:
+        """Return vvᵀ on the pattern."""
+        return vector[self.rows] * vector[self.columns]
+
+    def adjacency(self) -> tuple[Indices, Indices, Indices]:
+        """Return both triangles by columns: pointers, sorted rows, and each one's entry."""
+        whole = self.matrix(np.arange(self.n_entries, dtype=np.float64))
+        return (
+            whole.indptr.astype(np.int64),
+            whole.indices.astype(np.int64),
+            whole.data.astype(np.int64),
+        )
 
     def matrix(self, values: Floats) -> sp.csc_array:
         """Return the whole symmetric matrix, keeping explicit zeros."""

@@ -9,9 +9,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sparsecov._atomic import replacing
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
-from sparsecov.io.atomic import replacing
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 _DOTS_PER_INCH = 130

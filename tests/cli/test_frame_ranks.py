@@ -14,7 +14,7 @@ from sparsecov.cli import main
 from sparsecov.cli.main import COMMANDS
 from sparsecov.cli.options import with_comm
 from sparsecov.errors import InputError, NoEstimateError, warn
-from sparsecov.io.atomic import replacing
+from sparsecov._atomic import replacing
 
 def trial(comm):
 {body}

@@ -7,7 +7,7 @@ import pytest
 from support import run_python
 
 from sparsecov import InputError
-from sparsecov.io.atomic import check_output, replacing
+from sparsecov._atomic import check_output, replacing
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def test_interruption(old):
 def test_sigterm(old):
     script = f"""
 import signal
-from sparsecov.io.atomic import replacing
+from sparsecov._atomic import replacing
 with replacing({str(old)!r}) as temporary:
     temporary.write_text("half")
     signal.raise_signal(signal.SIGTERM)

@@ -1,29 +1,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from graphs import random_graph, random_precision
+from threadpoolctl import threadpool_info
 
-from sparsecov import Graph
+from sparsecov._core import openmp
 from sparsecov.linalg import schedule
 from sparsecov.linalg.cholesky import Cholesky, NotPositiveDefiniteError, SymbolicCholesky
 from sparsecov.linalg.threads import all_threads
-
-
-def random_graph(kind, rng):
-    if kind == "grid":
-        mask = rng.random(rng.integers(3, 26, size=2)) < rng.uniform(0.4, 1)
-        mask[0, 0] = True
-        neighbors = int(rng.choice([0, 4, 8, 12, 20, 24, 28, 36]))
-        return Graph.from_grid(mask, neighbors, periodic=bool(rng.integers(2)))
-    if kind == "points":
-        return Graph.from_points(rng.random((300, 3)), 5)
-    n = int(rng.integers(1, 200))
-    return Graph.from_edges(n, rng.integers(n, size=(int(rng.integers(3 * n)), 2)))
-
-
-def random_precision(pattern, rng):
-    values = rng.standard_normal(pattern.n_entries)
-    values[pattern.diagonal] += 0.1 - np.linalg.eigvalsh(pattern.matrix(values).toarray())[0]
-    return values
 
 
 @pytest.mark.parametrize("threads", [1, 2, 3])
@@ -50,3 +34,23 @@ def test_sweeps_match_dense_algebra(kind, seed, threads, monkeypatch):
 def test_matrices_without_a_factor_are_refused(bad):
     with pytest.raises(NotPositiveDefiniteError):
         Cholesky.of(sp.diags_array([1.0, bad, 1.0]))
+
+
+@pytest.mark.parametrize("kind", ["grid", "points", "edges"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_size_of_the_factor_is_known_before_it_is_formed(kind, seed):
+    pattern = random_graph(kind, np.random.default_rng(seed))._pattern
+    symbolic = SymbolicCholesky(pattern, ordering=["amd", "nesdis"][seed % 2])
+    filled = pattern.matrix(np.ones(pattern.n_entries)).toarray() > 0
+    filled = filled[symbolic.order][:, symbolic.order]
+    for k in range(pattern.size):
+        below = k + np.flatnonzero(filled[k:, k])
+        filled[np.ix_(below, below)] = True
+    counts = np.tril(filled).sum(axis=0)
+    assert (symbolic.n_entries, symbolic.operations) == (counts.sum(), (counts**2).sum())
+
+
+def test_the_callers_threads_are_restored():
+    before = threadpool_info(), openmp.swap_active_levels(3)
+    Cholesky.of(sp.eye_array(3)).inverse_diagonal()
+    assert (threadpool_info(), openmp.swap_active_levels(before[1])) == (before[0], 3)

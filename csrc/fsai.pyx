@@ -1,0 +1,160 @@
+"""A block sparse approximate inverse factor G of the Hessian, with GᵀG ≈ H⁻¹.
+
+The Hessian's entry for the parameters (p, q) and (r, s) is Σ_pr Σ_qs + Σ_ps Σ_qr, up to their
+multiplicities. A block lists some earlier parameters and then a group's own. Its rows of G are
+the last rows of the inverse Cholesky factor of its part of H.
+"""
+
+from cython.parallel cimport prange, threadid
+from libc.stdint cimport int32_t, int64_t
+from scipy.linalg.cython_blas cimport dtrsm
+from scipy.linalg.cython_lapack cimport dpotrf
+
+import numpy as np
+
+cdef extern from "vectors.h" nogil:
+    void add_normal_product(int rows, int columns, const float* g, const double* x, double* y)
+
+cdef enum:
+    LARGEST = 512
+
+LARGEST_BLOCK = LARGEST
+
+
+cdef struct Blocks:
+    const int64_t* start       # of each block's parameters
+    const int32_t* parameters
+    const int32_t* own         # how many of them, at the end, are the group's
+    const int64_t* rows_start  # of each block's rows of G
+
+
+cdef struct Covariances:
+    const int64_t* number
+    const int64_t* pointers
+    const int64_t* rows
+    const double* values
+
+
+def build(
+    const int64_t[::1] start,
+    const int32_t[::1] parameters,
+    const int32_t[::1] own,
+    const int64_t[::1] rows_start,
+    const int64_t[::1] first,
+    const int64_t[::1] second,
+    const int64_t[::1] number,
+    const int64_t[::1] wide_pointers,
+    const int64_t[::1] wide_rows,
+    const double[::1] wide_values,
+    double jitter,
+    const int64_t[::1] chosen,
+    float[::1] factor,
+    int threads,
+):
+    """Fill the rows of G for the `chosen` blocks.
+
+    Parameter k joins the variables first[k] and second[k]. The `wide` lower triangle, where
+    variable i is number[i], holds Σ for every pair of variables that meet in a chosen block.
+    """
+    cdef Blocks blocks = Blocks(&start[0], &parameters[0], &own[0], &rows_start[0])
+    cdef Covariances wide = Covariances(
+        &number[0], &wide_pointers[0], &wide_rows[0], &wide_values[0]
+    )
+    cdef double[:, ::1] work = np.empty((threads, 6 * LARGEST * LARGEST))
+    cdef int32_t[:, ::1] local = np.full((threads, wide_pointers.shape[0]), -1, dtype=np.int32)
+    cdef Py_ssize_t k, block
+    for k in prange(
+        chosen.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=16
+    ):
+        block = chosen[k]
+        build_block(&blocks, block, &first[0], &second[0], &wide, jitter,
+                    &factor[rows_start[block]], &work[threadid(), 0], &local[threadid(), 0])
+
+
+cdef void build_block(
+    const Blocks* blocks, Py_ssize_t block, const int64_t* first, const int64_t* second,
+    const Covariances* wide, double jitter, float* factor, double* work, int32_t* local,
+) noexcept nogil:
+    cdef int size = blocks.start[block + 1] - blocks.start[block], own = blocks.own[block]
+    cdef const int32_t* parameters = blocks.parameters + blocks.start[block]
+    cdef int32_t ends[2 * LARGEST]
+    cdef int32_t variables[2 * LARGEST]
+    cdef int32_t* p = ends
+    cdef int32_t* q = ends + size
+    cdef int count = 0, i, j, info = 1
+    cdef int64_t k, variable
+    cdef double* hessian = work
+    cdef double* rows = work + size * size
+    cdef double* sigma = work + 2 * size * size
+    cdef const double* sigma_p
+    cdef const double* sigma_q
+    cdef double one = 1
+    for i in range(2 * size):
+        variable = first[parameters[i]] if i < size else second[parameters[i - size]]
+        variable = wide.number[variable]
+        if local[variable] < 0:
+            local[variable], variables[count] = count, variable
+            count += 1
+        ends[i] = local[variable]
+    for j in range(count):
+        for k in range(wide.pointers[variables[j]], wide.pointers[variables[j] + 1]):
+            i = local[wide.rows[k]]
+            if i >= 0:
+                sigma[i + j * count] = wide.values[k]
+                sigma[j + i * count] = wide.values[k]
+    for j in range(count):
+        local[variables[j]] = -1
+
+    # The block squares the condition number of Σ, so rounding can make it indefinite.
+    while info != 0 and jitter < 1e3:
+        for j in range(size):
+            sigma_p, sigma_q = sigma + p[j] * count, sigma + q[j] * count
+            for i in range(j, size):
+                hessian[i + j * size] = (
+                    sigma_p[p[i]] * sigma_q[q[i]] + sigma_p[q[i]] * sigma_q[p[i]]
+                )
+            hessian[j + j * size] *= 1 + jitter
+        dpotrf("L", &size, hessian, &size, &info)
+        jitter *= 30
+
+    for i in range(own * size):
+        rows[i] = 0
+    if info == 0:
+        for j in range(own):
+            rows[size - own + j + j * size] = 1
+        dtrsm("L", "L", "T", "N", &size, &own, &one, hessian, &size, rows, &size)
+    for i in range(own * size):
+        factor[i] = <float> rows[i]
+
+
+def apply(
+    const int64_t[::1] start,
+    const int32_t[::1] parameters,
+    const int32_t[::1] own,
+    const int64_t[::1] rows_start,
+    const float[::1] factor,
+    const int64_t[::1] bounds,
+    const double[::1] residual,
+    double[:, ::1] totals,
+):
+    """Add GᵀG residual to `totals`; the blocks between consecutive `bounds` go to one row."""
+    cdef Blocks blocks = Blocks(&start[0], &parameters[0], &own[0], &rows_start[0])
+    cdef Py_ssize_t part, block
+    for part in prange(totals.shape[0], nogil=True, num_threads=totals.shape[0]):
+        for block in range(bounds[part], bounds[part + 1]):
+            apply_block(&blocks, block, &factor[0], &residual[0], &totals[part, 0])
+
+
+cdef void apply_block(
+    const Blocks* blocks, Py_ssize_t block, const float* factor, const double* residual,
+    double* total,
+) noexcept nogil:
+    cdef int i, size = blocks.start[block + 1] - blocks.start[block]
+    cdef const int32_t* parameters = blocks.parameters + blocks.start[block]
+    cdef double x[LARGEST]
+    cdef double y[LARGEST]
+    for i in range(size):
+        x[i], y[i] = residual[parameters[i]], 0
+    add_normal_product(blocks.own[block], size, factor + blocks.rows_start[block], x, y)
+    for i in range(size):
+        total[parameters[i]] += y[i]

@@ -1,0 +1,6 @@
+from sparsecov._arrays import Floats, Indices, Indices32
+
+def cover(
+    pointers: Indices, neighbors: Indices32, entry: Indices, strength: Floats, side: int
+) -> tuple[Indices32, Indices32, Indices32]: ...
+def clique_larger_than(pointers: Indices, neighbors: Indices32, size: int) -> int: ...

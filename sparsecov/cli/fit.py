@@ -1,0 +1,201 @@
+"""`sparsecov fit`."""
+
+from __future__ import annotations
+
+import re
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sparsecov.cli.options import (
+    FieldInput,
+    anomaly_options,
+    field_options,
+    json_option,
+    output_option,
+    with_comm,
+)
+from sparsecov.cli.output import _print, print_json
+from sparsecov.errors import SparsecovError
+from sparsecov.parallel.ranks import Comm, is_root
+
+
+class _Terminated(SparsecovError):
+    exit_status = 128 + signal.SIGTERM
+
+
+def _neighbors(context: click.Context, option: click.Parameter, text: str) -> Any:
+    try:
+        return text if text == "all" else [int(word) for word in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"give numbers such as 4,12, or all, not {text!r}") from None
+
+
+def _shrinkage(context: click.Context, option: click.Parameter, text: str) -> Any:
+    try:
+        return text if text == "cv" else float(text)
+    except ValueError:
+        raise click.BadParameter(f"give a number from 0 to 1, or cv, not {text!r}") from None
+
+
+def _blocks(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    if tiling := re.fullmatch(r"(\d+)\s*[xX,]\s*(\d+)", text):
+        return int(tiling[1]), int(tiling[2])
+    if not Path(text).is_file():
+        raise click.BadParameter(f"{text!r} is neither a tiling such as 2x3 nor a file of labels")
+    return Path(text)
+
+
+@click.command()
+@field_options
+@anomaly_options
+@click.option(
+    "--neighbors",
+    "--neighbours",
+    "neighbors",
+    metavar="K[,K...]|all",
+    default="4,8,12",
+    show_default=True,
+    callback=_neighbors,
+    help="The stencils to fit, of 0, 4, 8, 12, 20, 24, 28 and 36.",
+)
+@click.option(
+    "--criterion",
+    type=click.Choice(["bic", "aic"], case_sensitive=False),
+    default="bic",
+    show_default=True,
+    help="What selects among several stencils.",
+)
+@click.option(
+    "--shrinkage",
+    metavar="A|cv",
+    default="0",
+    show_default=True,
+    callback=_shrinkage,
+    help="Fit (1 - A) S + A diag S; cv chooses A by held-out likelihood.",
+)
+@click.option(
+    "--blocks",
+    metavar="ROWSxCOLUMNS|FILE",
+    callback=_blocks,
+    help="Fit regions apart: the tiles of a tiling, or those of a file of integer labels.",
+)
+@click.option("--blocks-var", metavar="NAME", help="The variable of the labels in that file.")
+@click.option(
+    "--solver",
+    type=click.Choice(["auto", "cg", "dense"]),
+    default="auto",
+    show_default=True,
+    help="cg is matrix-free; dense forms the Hessian, over all ranks; auto takes the faster.",
+)
+@click.option(
+    "--max-iterations",
+    type=click.IntRange(min=0),
+    metavar="N",
+    default=200,
+    show_default=True,
+    help="The most Newton steps of a fit.",
+)
+@click.option(
+    "--checkpoint",
+    type=click.Path(path_type=Path),
+    metavar="FOLDER",
+    help="Save every step here; the same command then resumes.",
+)
+@output_option("Write the selected model here.")
+@json_option
+@with_comm
+def command(
+    source: FieldInput,
+    blocks: Any,
+    blocks_var: str | None,
+    checkpoint: Path | None,
+    output: Path | None,
+    as_json: bool,
+    comm: Comm,
+    **options: Any,
+) -> None:
+    """Fit a sparse precision matrix to samples of a field, by maximum likelihood."""
+    with _stopping_on_sigterm(checkpoint):
+        from sparsecov._atomic import check_output
+        from sparsecov.io.model import save
+        from sparsecov.io.on_grid import read_on_grid
+        from sparsecov.parallel.tasks import together
+        from sparsecov.selection.scan import select_neighbors, stencils_of
+        from sparsecov.selection.shrinkage import require_shrinkage
+
+        labels_file = blocks if isinstance(blocks, Path) else None
+        with together(comm):
+            stencils_of(options["neighbors"])
+            require_shrinkage(options["shrinkage"])
+            if blocks_var is not None and labels_file is None:
+                raise click.UsageError("--blocks-var needs a file of labels in --blocks")
+            if is_root(comm):
+                check_output(output, [*source.inputs, labels_file])
+        field = source.open(comm)
+        if labels_file is not None and field.grid is not None:
+            with together(comm):
+                blocks = read_on_grid(
+                    labels_file,
+                    field.grid,
+                    var=blocks_var,
+                    what="the regions",
+                    option="--blocks-var",
+                    same_units=False,
+                )
+        scan = select_neighbors(field, blocks=blocks, checkpoint=checkpoint, comm=comm, **options)
+        if not is_root(comm):
+            return
+        model = scan.covariance
+        if output is not None:
+            save(model._with(attrs=source.attrs()), output)
+
+    assert model.grid is not None
+    summary = {
+        "n": model.size,
+        "n_samples": field.n_samples,
+        "periodic": model.grid.periodic,
+        "n_blocks": 1 if model.block is None else len(set(model.block.tolist())),
+        "n_nugget": int((model.nugget > 0).sum()),
+        "criterion": scan.criterion,
+        "selected": scan.selected,
+    }
+    if as_json:
+        print_json({**summary, "models": scan.models})
+    else:
+        wrap = "wraps" if model.grid.periodic else "does not wrap"
+        regions = "" if model.block is None else f" in {summary['n_blocks']} blocks"
+        _print(
+            f"{field.n_samples:,} samples of {model.size:,} cells{regions}; longitude {wrap}"
+            f"\n\n{scan}"
+        )
+
+
+@contextmanager
+def _stopping_on_sigterm(checkpoint: Path | None) -> Iterator[None]:
+    """Every finished step is already saved, so a scheduler's signal need only end the run."""
+    if checkpoint is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def stop(number: int, frame: object) -> None:
+        # A scheduler and its launcher may each send one.
+        signal.signal(number, signal.SIG_IGN)
+        raise _Terminated(
+            f"stopped by SIGTERM; the finished steps are saved in {checkpoint}, and the same "
+            "command resumes from there"
+        )
+
+    previous = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGTERM) is stop:
+            signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,95 @@
+"""A folder of saved states, from which a run resumes on any number of ranks."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsecov._atomic import replacing
+from sparsecov.errors import InputError
+from sparsecov.parallel.ranks import Comm, is_root
+from sparsecov.parallel.tasks import together
+
+FORMAT_VERSION = 1
+_MANIFEST = "checkpoint.json"
+_REMEDY = "repeat the first command to resume, or name an empty folder to start again"
+
+
+class Checkpoint:
+    """The `options` of a run, and one file for each of its tasks. Opening is collective.
+
+    A task's file is written by whichever rank runs it, and names the data that it came from.
+    """
+
+    def __init__(
+        self, folder: str | os.PathLike[str], options: Mapping[str, Any], comm: Comm = None
+    ) -> None:
+        self.folder = Path(folder)
+        with together(comm):
+            if is_root(comm):
+                self._claim(json.loads(json.dumps(options)))
+        with together(comm):
+            if not (self.folder / _MANIFEST).exists():
+                raise InputError(
+                    f"not every rank can see the checkpoint {folder}; use a shared file system"
+                )
+
+    def load(self, task: str, data: str) -> dict[str, np.ndarray] | None:
+        """Return what `task` saved, if anything; `data` is a digest of its input."""
+        path = self.folder / f"{task}.npz"
+        if not path.exists():
+            return None
+        try:
+            with np.load(path, allow_pickle=False) as stored:
+                arrays = dict(stored)
+            saved_from = str(arrays.pop("data"))
+        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+            raise self.damaged(task) from None
+        if saved_from != data:
+            raise InputError(f"the checkpoint {self.folder} was made from other data; {_REMEDY}")
+        return arrays
+
+    def save(self, task: str, data: str, arrays: Mapping[str, Any]) -> None:
+        with replacing(self.folder / f"{task}.npz") as temporary:
+            np.savez(temporary, data=data, **arrays)
+
+    def damaged(self, task: str) -> InputError:
+        path = self.folder / f"{task}.npz"
+        return InputError(f"{path} is damaged; delete it, and that part will be done again")
+
+    def _claim(self, options: dict[str, Any]) -> None:
+        manifest = self.folder / _MANIFEST
+        if not manifest.exists():
+            if self.folder.exists() and (
+                not self.folder.is_dir() or any(self.folder.glob("[!.]*"))
+            ):
+                raise InputError(
+                    f"{self.folder} exists and is no checkpoint; name a new or empty folder"
+                )
+            try:
+                self.folder.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise InputError(f"cannot create {self.folder}: {error.strerror}") from None
+            with replacing(manifest) as temporary:
+                temporary.write_text(json.dumps({"format_version": FORMAT_VERSION, **options}))
+            return
+        try:
+            saved = dict(json.loads(manifest.read_text()))
+        except (OSError, ValueError, TypeError):
+            raise InputError(f"{manifest} is damaged; name an empty folder") from None
+        if saved.get("format_version") != FORMAT_VERSION:
+            raise InputError(f"{self.folder} is from a newer sparsecov; upgrade, or start again")
+        if changed := [name for name, value in options.items() if saved.get(name) != value]:
+            raise InputError(
+                f"the checkpoint {self.folder} was made with other data or options "
+                f"({', '.join(changed)}); {_REMEDY}"
+            )
+        # A run that was killed outright leaves the files that it was writing.
+        for leftover in self.folder.glob(".*.part.npz"):
+            leftover.unlink(missing_ok=True)

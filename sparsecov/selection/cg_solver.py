@@ -1,0 +1,86 @@
+"""Newton directions by preconditioned conjugate gradients, with no n × n or m × m array."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sparsecov._arrays import Floats
+from sparsecov.errors import warn
+from sparsecov.linalg.memory import available_bytes
+from sparsecov.selection.equations import NewtonEquations
+from sparsecov.selection.fsai import HessianFactor, build_price
+from sparsecov.selection.newton import Direction
+from sparsecov.selection.objective import Linearization, Objective
+from sparsecov.selection.rescaling import Rescaling
+
+_CLIQUE_SHARE = 0.8
+# The root-mean-square change in log K_ii and log Σ_ii that outdates the Hessian's factor.
+_OUTDATED = 0.05
+
+
+class ConjugateGradientSolver:
+    """Adds and refreshes preconditioners as the products spent come to justify their cost."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._equations = NewtonEquations(objective)
+        self._rescaling: Rescaling | None = None
+        self._factor_fits = True
+        self._factor: HessianFactor | None = None
+        self._built_at = np.empty(0)
+        self._spent = 0
+        self._last: Direction | None = None
+
+    def direction(self, state: Linearization) -> Direction:
+        if self._last is not None:
+            self._refresh_factor(state, self._last)
+            self._refresh_rescaling(state, self._last)
+        pattern, cover, factor = self._objective.pattern, self._objective.cover, self._factor
+        regressions = cover.regress(state.inverse.values)
+
+        def local(residual: Floats) -> Floats:
+            change = residual / pattern.multiplicity
+            if factor is None:
+                return cover.inverse_hessian(regressions, change)
+            # Alone, the factor misses some directions of very low curvature.
+            cliques = cover.inverse_hessian(regressions, change, one_sided=True)
+            return factor.inverse_hessian(change) + _CLIQUE_SHARE * cliques
+
+        precondition = local if self._rescaling is None else self._rescaling.around(local)
+        self._last = self._equations.solve(state, precondition)
+        self._spent += self._last.products
+        return self._last
+
+    def _refresh_rescaling(self, state: Linearization, last: Direction) -> None:
+        """It matters once variances are near their targets, and changes little at the end."""
+        if self._rescaling is None:
+            wanted = last.decrement_squared < 0.05 * self._objective.pattern.size
+            wanted = wanted and last.products > 3
+        else:
+            wanted = last.decrement_squared > 0.01
+        if wanted:
+            self._rescaling = None  # frees the old factor first
+            self._rescaling = Rescaling(self._objective, state)
+
+    def _refresh_factor(self, state: Linearization, last: Direction) -> None:
+        """Build when products have cost as much as a build would, if the iterate has moved."""
+        objective, diagonal = self._objective, self._objective.pattern.diagonal
+        price = build_price(objective.graph)
+        marks = np.log(np.abs([state.point.values[diagonal], state.inverse.values[diagonal]]))
+        if self._factor is None:
+            steps_ahead = 3 if last.decrement_squared > 1e-4 else 1
+            if last.products * steps_ahead <= price or not self._factor_fits:
+                return
+            factor = HessianFactor(objective)
+            self._factor_fits = factor.bytes < available_bytes()
+            if not self._factor_fits:
+                warn(
+                    f"the stronger preconditioner needs {factor.bytes / 1e9:.3g} GB, which is "
+                    "not free; the fit goes on without it, to the same answer but more slowly"
+                )
+                return
+            self._factor = factor
+        elif self._spent < price or np.mean((marks - self._built_at) ** 2) < _OUTDATED**2:
+            return
+        self._factor.build(state)
+        self._built_at, self._spent = marks, 0

@@ -1,0 +1,104 @@
+"""Cliques that cover the graph, and the approximate precision matrix that they give.
+
+Regress each variable on a clique of its earlier neighbours and the result is a row l of a
+triangular factor. Several cliques cover those neighbours, and as many the later ones; the
+average of l lᵀ over a variable's cliques, summed over variables, is positive definite and lies
+on the graph. Taken of S, this sum starts Newton's method. Its derivative at Σ approximates
+the inverse of the Hessian.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparsecov._arrays import Floats, Indices, offsets
+from sparsecov._core import cliques, cover
+from sparsecov.linalg.symmetric import LowerPattern
+from sparsecov.linalg.threads import thread_count
+
+# Entries of cliques that are worth waking another thread for.
+_THREAD_WORK = 50_000
+
+
+def clique_larger_than(pattern: LowerPattern, size: int) -> int:
+    """Return the size of the largest clique found, if it exceeds `size`; else 0."""
+    if np.diff(pattern.pointers).max() <= size:
+        return 0
+    pointers, neighbors, _ = pattern.adjacency()
+    return cover.clique_larger_than(pointers, neighbors.astype(np.int32), size)
+
+
+def even_parts(starts: Indices, least_work: int) -> Indices:
+    """Split items, whose work accumulates as `starts`, into one range for each useful thread."""
+    parts = int(np.clip(starts[-1] // least_work, 1, thread_count()))
+    return np.searchsorted(starts, np.arange(parts + 1) * starts[-1] // parts)
+
+
+class CliqueCover:
+    """The cliques, grown along the strongest of the given correlations."""
+
+    def __init__(self, pattern: LowerPattern, correlation: Floats) -> None:
+        self._pattern = pattern
+        pointers, neighbors, entry = pattern.adjacency()
+        lists = pointers, neighbors.astype(np.int32), entry, np.abs(correlation[entry])
+        sides = [cover.cover(*lists, side) for side in (-1, 1)]
+        self._sizes, self._members, self._entries = (
+            np.concatenate(parts) for parts in zip(*sides, strict=True)
+        )
+        self._starts = offsets(self._sizes * (self._sizes + 1) // 2)
+        heads = [members[offsets(sizes)[1:] - 1] for sizes, members, _ in sides]
+        self._weights = np.concatenate([0.5 / np.bincount(head)[head] for head in heads])
+        self._bounds = even_parts(self._starts, _THREAD_WORK)
+        self._earlier_bounds = even_parts(self._starts[: len(heads[0]) + 1], _THREAD_WORK)
+
+    def singular_members(self, correlation: Floats, threshold: float) -> NDArray[np.bool_]:
+        """Mark the variables of each clique whose smallest eigenvalue is below `threshold`."""
+        failed = self._invert(correlation, -threshold)[1]
+        marked = np.zeros(self._pattern.size, dtype=bool)
+        marked[self._members[np.repeat(failed, self._sizes)]] = True
+        return marked
+
+    def regress(self, covariance: Floats) -> Floats:
+        """Return the cliques' inverse Cholesky factors, for the two methods below."""
+        # Rounding can make a nearly singular clique indefinite; only an approximation is needed.
+        for shift in (0, 1e-14, 1e-11, 1e-8, 1e-4, 1):
+            factors, failed = self._invert(covariance, shift)
+            if not failed.any():
+                return factors
+        raise FloatingPointError("the covariance is not finite")
+
+    def precision(self, factors: Floats) -> Floats:
+        total = np.zeros(self._pattern.n_entries)
+        cliques.sum_outer_products(
+            self._sizes, self._starts, self._entries, factors, self._weights, total
+        )
+        return total
+
+    def inverse_hessian(
+        self, factors: Floats, change: Floats, *, one_sided: bool = False
+    ) -> Floats:
+        """Return minus the derivative of `precision` along a `change` of the covariance.
+
+        `one_sided` keeps only the half of the sum that regresses on earlier neighbours.
+        """
+        bounds = self._earlier_bounds if one_sided else self._bounds
+        totals = np.zeros((len(bounds) - 1, len(change)))
+        cliques.precondition(
+            self._sizes,
+            self._starts,
+            self._entries,
+            factors,
+            self._weights,
+            bounds,
+            change,
+            totals,
+        )
+        return totals.sum(axis=0)
+
+    def _invert(self, covariance: Floats, shift: float) -> tuple[Floats, NDArray[np.bool_]]:
+        factors = np.empty(self._starts[-1])
+        failed = np.zeros(len(self._sizes), dtype=np.uint8)
+        threads = len(self._bounds) - 1
+        cliques.invert_factors(
+            self._sizes, self._starts, self._entries, covariance, shift, factors, failed, threads
+        )
+        return factors, failed.view(bool)

@@ -1,0 +1,174 @@
+"""The maximum-likelihood precision matrix on one graph."""
+
+from __future__ import annotations
+
+import os
+import time
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from sparsecov._arrays import Floats, finite_array, whole_number
+from sparsecov.errors import InputError
+from sparsecov.geometry.graph import Graph
+from sparsecov.geometry.labelled import is_labelled, pack_labelled
+from sparsecov.parallel.ranks import Comm, shared_cores
+from sparsecov.parallel.tasks import share_out, together
+from sparsecov.samples.field import Field
+from sparsecov.selection.assembly import assemble, warn_of_changes
+from sparsecov.selection.moments import Moments
+from sparsecov.selection.newton import MAX_ITERATIONS
+from sparsecov.selection.region import Piece, Plan, label_of
+from sparsecov.selection.result import Failure, PrecisionFit
+from sparsecov.selection.run import open_checkpoint, run, warn_of_idle_ranks
+from sparsecov.selection.shrinkage import Shrinkage, require_shrinkage
+from sparsecov.selection.sizing import require_fit_memory
+from sparsecov.selection.solve import Fitter, Settings, Solver
+
+
+def fit_precision(
+    samples: ArrayLike,
+    graph: Graph,
+    *,
+    shrinkage: Shrinkage = 0.0,
+    solver: Solver = "auto",
+    max_iterations: int = MAX_ITERATIONS,
+    checkpoint: str | os.PathLike[str] | None = None,
+    comm: Comm = None,
+) -> PrecisionFit:
+    """Fit the precision matrix that is zero off `graph`, by maximum likelihood.
+
+    Its inverse equals the sample covariance S (about the mean, divisor N) on the diagonal and
+    on every edge.
+
+    Args:
+        samples: (N, n); with a graph from a grid, also (N, ny, nx).
+        shrinkage: a from 0 to 1, to fit (1 - a) S + a diag S; or "cv", to choose it by
+            held-out likelihood.
+        solver: "cg" is matrix-free, "dense" forms the Hessian, and "auto" takes the faster.
+        max_iterations: the most Newton steps.
+        checkpoint: a folder in which to save each step, and from which to resume.
+        comm: MPI ranks, which share a dense Hessian or the folds. All pass the same arguments
+            and get the same result.
+
+    Raises:
+        NoEstimateError: the likelihood has no maximum, as with too few samples.
+        ConvergenceError: the tolerances were not met.
+    """
+    with together(comm):
+        settings = Settings(solver, max_iterations)
+        require_shrinkage(shrinkage)
+        _require_graph(graph)
+        field = _field_on(graph, samples)
+    pattern = graph._pattern
+    saved = open_checkpoint(
+        checkpoint,
+        {"shrinkage": str(shrinkage), "solver": solver, "n_samples": field.n_samples},
+        comm,
+        rows=pattern.rows,
+        columns=pattern.pointers,
+    )
+    plan = Plan(lambda _: [graph], False, {}, settings, saved)
+    return _certified(run(field, plan, [graph.neighbors], shrinkage, None, comm)[0], graph)
+
+
+def fit_precision_to_covariance(
+    covariance: Any,
+    graph: Graph,
+    *,
+    n_samples: int,
+    mean: ArrayLike | None = None,
+    shrinkage: float = 0.0,
+    solver: Solver = "auto",
+    max_iterations: int = MAX_ITERATIONS,
+    comm: Comm = None,
+) -> PrecisionFit:
+    """As `fit_precision`, from a covariance matrix, which may be singular.
+
+    Args:
+        covariance: symmetric (n, n), dense or sparse. Only its diagonal and its entries on the
+            graph's edges matter.
+        n_samples: the N behind it, of which one degree of freedom is taken to have gone to
+            the mean.
+        mean: the model's mean (n,); zero by default.
+    """
+    with together(comm):
+        settings = Settings(solver, max_iterations)
+        require_shrinkage(shrinkage)
+        if isinstance(shrinkage, str):
+            raise InputError("cross-validation needs the samples; give shrinkage as a number")
+        _require_graph(graph)
+        count = whole_number(n_samples, "n_samples", minimum=1)
+        center = np.zeros(graph.n) if mean is None else finite_array(mean, "mean", ndim=1)
+        if len(center) != graph.n:
+            raise InputError(f"mean must have shape ({graph.n},), not {center.shape}")
+        values, varies = _on_graph(covariance, graph), np.ones(graph.n, dtype=bool)
+        moments = Moments(graph._pattern, values, center, count, count - 1, varies)
+        moments.require_enough(shrinkage)
+        moments.require_semidefinite(shrinkage)
+        degenerate = moments.degenerate(shrinkage)
+
+    began, fitter = time.perf_counter(), Fitter(graph, settings, label_of(graph.neighbors))
+    if solver == "dense":
+        with shared_cores(comm):
+            solution = fitter.solve(moments, shrinkage, degenerate, comm=comm)
+    else:
+        warn_of_idle_ranks(comm)
+        [solution] = share_out(
+            lambda _: fitter.solve(moments, shrinkage, degenerate), [0], comm=comm
+        )
+    piece = Piece(np.arange(graph.n), graph, center, solution, time.perf_counter() - began)
+    return _certified(assemble([piece], graph.grid, count, float(shrinkage), None), graph)
+
+
+def _certified(result: PrecisionFit | Failure, graph: Graph) -> PrecisionFit:
+    if isinstance(result, Failure):
+        raise result.error
+    warn_of_changes(result, graph.n)
+    return result
+
+
+def _require_graph(graph: Graph) -> None:
+    if not isinstance(graph, Graph):
+        raise InputError(
+            f"graph must be a Graph, not a {type(graph).__name__}; make one with "
+            "Graph.from_grid, from_edges, from_adjacency or from_points"
+        )
+    require_fit_memory(graph.n, graph.n_parameters)
+
+
+def _field_on(graph: Graph, samples: Any) -> Field:
+    grid = graph.grid
+    if grid is not None and is_labelled(samples) and set(grid.dims) <= set(samples.dims):
+        samples = pack_labelled(grid, samples)[0]
+    elif grid is not None and getattr(samples, "ndim", 2) == 3:
+        samples = grid.pack(samples)
+    array = finite_array(samples, "samples", ndim=2)
+    if array.shape[1] != graph.n or len(array) == 0:
+        raise InputError(
+            f"samples must have shape (N, {graph.n}), one row for each sample and one column "
+            f"for each variable of the graph, not {array.shape}"
+        )
+    return Field.from_samples(array, grid)
+
+
+def _on_graph(covariance: Any, graph: Graph) -> Floats:
+    name, pattern = "the covariance matrix", graph._pattern
+    if sp.issparse(covariance):
+        matrix = sp.csr_array(covariance)
+        finite_array(matrix.data, name)
+    else:
+        matrix = finite_array(covariance, name, ndim=2)
+    if matrix.shape != (graph.n, graph.n):
+        raise InputError(f"{name} must have shape {graph.n, graph.n}, not {matrix.shape}")
+    lower, upper = (
+        np.asarray(matrix[ends], dtype=np.float64)
+        for ends in ((pattern.rows, pattern.columns), (pattern.columns, pattern.rows))
+    )
+    if count := np.count_nonzero(lower[pattern.diagonal] <= 0):
+        raise InputError(f"{count} variances are not positive; leave those variables out")
+    if np.any(np.abs(lower - upper) > 1e-6 * pattern.outer(np.sqrt(lower[pattern.diagonal]))):
+        raise InputError(f"{name} is not symmetric; give both of its triangles")
+    return (lower + upper) / 2

@@ -1,0 +1,61 @@
+"""Groups of a graph's entries, and for each the earlier groups near it.
+
+Both functions return each entry's group, and a table with a row for each group: its earlier
+neighbours (-1 where one is absent), and last itself.
+"""
+
+import numpy as np
+
+from sparsecov._arrays import Floats, Indices, offsets, ranges
+from sparsecov.geometry.grid import Grid
+from sparsecov.linalg.symmetric import LowerPattern
+
+_LARGEST_GROUP = 24
+_GROUPS_OFF_GRID = 8
+
+
+def groups_by_midpoint(
+    pattern: LowerPattern, grid: Grid, radius_squared: int
+) -> tuple[Indices, Indices]:
+    """On a grid, a group is the entries whose midpoints fall in one cell."""
+    (y, x), (ny, nx) = grid._rows_and_columns(), grid._extent()
+    x_sum = x[pattern.rows] + x[pattern.columns]
+    if grid.periodic:
+        x_sum += nx * (2 * np.abs(x[pattern.rows] - x[pattern.columns]) > nx)
+    midpoint = (y[pattern.rows] + y[pattern.columns]) // 2 * nx + x_sum // 2 % nx
+    cells, group = np.unique(midpoint, return_inverse=True)
+
+    reach = int(radius_squared**0.5)
+    number = np.full((ny, nx), -1)
+    number.flat[cells] = np.arange(len(cells))
+    number = np.pad(number, ((reach, 0), (0, 0)), constant_values=-1)
+    if grid.periodic and nx > 2 * reach:
+        number = np.pad(number, ((0, 0), (reach, reach)), mode="wrap")
+    else:
+        number = np.pad(number, ((0, 0), (reach, reach)), constant_values=-1)
+    nearby = np.column_stack(
+        [
+            number[cells // nx + reach + dy, cells % nx + reach + dx]
+            for dy in range(-reach, 1)
+            for dx in range(-reach, reach + 1)
+            if (dy, dx) <= (0, 0) and dy * dy + dx * dx <= radius_squared
+        ]
+    )
+    nearby[nearby > nearby[:, -1:]] = -1
+    return group, nearby
+
+
+def groups_by_variable(pattern: LowerPattern, correlation: Floats) -> tuple[Indices, Indices]:
+    """Without a grid, a group is a column, and leans on its most correlated earlier columns."""
+    counts = np.diff(pattern.pointers)
+    first_group = offsets(-(-counts // _LARGEST_GROUP))
+    group = first_group[pattern.columns] + ranges(0 * counts, counts) // _LARGEST_GROUP
+    edges = np.flatnonzero(pattern.rows != pattern.columns)
+    edges = edges[np.lexsort((-np.abs(correlation[edges]), pattern.rows[edges]))]
+    degrees = np.bincount(pattern.rows[edges], minlength=pattern.size)
+    rank = ranges(0 * degrees, degrees)
+    kept = rank < _GROUPS_OFF_GRID
+    earlier = np.full((pattern.size, _GROUPS_OFF_GRID), -1)
+    earlier[pattern.rows[edges[kept]], rank[kept]] = first_group[pattern.columns[edges[kept]]]
+    earlier = np.repeat(earlier, np.diff(first_group), axis=0)
+    return group, np.column_stack([earlier, np.arange(len(earlier))])

@@ -1,0 +1,83 @@
+"""How far to go along a Newton direction."""
+
+import math
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from sparsecov._arrays import Floats
+from sparsecov.parallel.tasks import heartbeat
+from sparsecov.selection.objective import Objective, Point
+
+# An iterate that goes closer to the edge of the positive definite cone jams against it.
+_FRACTION_TO_EDGE = 0.65
+_SUFFICIENT_FALL = 0.01
+# Below this squared decrement a full step is sure to descend, and rounding hides the fall.
+_SURE_DECREMENT = 0.05
+_LONGEST_STEP = 8
+_BACKTRACKS = 40
+_LANCZOS_STEPS = 24
+
+
+def line_search(
+    objective: Objective, point: Point, direction: Floats, decrement_squared: float
+) -> tuple[float, Point] | None:
+    """Return a step length and the point that it reaches, or None if no step descends."""
+    step = 1.0
+    if decrement_squared > _SURE_DECREMENT:
+        step = _promising_step(
+            decrement_squared, *_extreme_eigenvalues(objective, point, direction)
+        )
+    for _ in range(_BACKTRACKS):
+        heartbeat()
+        reached = objective.at(point.values + step * direction)
+        needed = point.objective - _SUFFICIENT_FALL * step * decrement_squared
+        if reached and (decrement_squared < _SURE_DECREMENT or reached.objective < needed):
+            return step, reached
+        step *= 0.5
+    return None
+
+
+def _promising_step(decrement_squared: float, lowest: float, highest: float) -> float:
+    """Minimize a model of f along the direction, short of the edge of the cone.
+
+    With the eigenvalues λ of K⁻¹ΔK, f changes by Σ (tλ - log(1 + tλ)) - t Σλ². The highest is
+    kept exact and the others quadratic. A variance that has overshot only halves with each full
+    step, and this lengthens such steps.
+    """
+    alone = min(max(highest, 0), math.sqrt(decrement_squared))
+    steps = np.geomspace(1, _LONGEST_STEP, 25)
+    change = steps * (alone - decrement_squared) - np.log1p(steps * alone)
+    change += 0.5 * steps**2 * (decrement_squared - alone**2)
+    return min(float(steps[np.argmin(change)]), _FRACTION_TO_EDGE / max(-lowest, 1e-9))
+
+
+def _extreme_eigenvalues(
+    objective: Objective, point: Point, direction: Floats
+) -> tuple[float, float]:
+    """Estimate those of K⁻¹ΔK from within, by Lanczos in the inner product of K.
+
+    A few solves place the edge more exactly than several trial factorizations would.
+    """
+    pattern, factor = objective.pattern, point.factor
+    noise = np.random.default_rng(0).standard_normal(pattern.size)
+    vector = factor.inverse_sqrt(noise / np.linalg.norm(noise))
+    image, previous_image = pattern.times(point.values, vector), np.zeros(pattern.size)
+    diagonal: list[float] = []
+    beside: list[float] = []
+    lowest = np.inf
+    for count in range(1, _LANCZOS_STEPS + 1):
+        heartbeat()
+        product = pattern.times(direction, vector)
+        diagonal.append(float(product @ vector))
+        previous, (lowest, highest) = lowest, eigvalsh_tridiagonal(diagonal, beside)[[0, -1]]
+        if count >= 6 and previous - lowest < 0.01 * max(-lowest, _FRACTION_TO_EDGE):
+            break
+        product -= diagonal[-1] * image + (beside[-1] if beside else 0) * previous_image
+        vector = factor.solve(product)
+        norm = math.sqrt(max(float(vector @ product), 0))
+        if not 1e-8 * max(map(abs, diagonal)) < norm < np.inf:
+            break
+        beside.append(norm)
+        vector, image, previous_image = vector / norm, product / norm, image
+    return float(lowest), float(highest)

@@ -1,0 +1,136 @@
+"""Fitting a gridded field on several stencils, and choosing among them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from sparsecov.errors import EstimationError, InputError, warn
+from sparsecov.geometry.graph import STENCILS, Graph, require_stencil
+from sparsecov.parallel.ranks import Comm
+from sparsecov.parallel.tasks import together
+from sparsecov.samples.convert import Periodic, as_field
+from sparsecov.samples.field import Field
+from sparsecov.selection.assembly import warn_of_changes, with_attrs
+from sparsecov.selection.blocks import block_of_each_cell
+from sparsecov.selection.newton import MAX_ITERATIONS
+from sparsecov.selection.region import Plan
+from sparsecov.selection.result import Failure, NeighborScan, PrecisionFit
+from sparsecov.selection.run import open_checkpoint, run
+from sparsecov.selection.shrinkage import Shrinkage, require_shrinkage
+from sparsecov.selection.sizing import require_fit_memory
+from sparsecov.selection.solve import Settings, Solver
+
+
+def select_neighbors(
+    field: Any,
+    neighbors: int | Iterable[int] | Literal["all"] = "all",
+    *,
+    criterion: Literal["bic", "aic"] = "bic",
+    deseason: bool = False,
+    detrend: bool = False,
+    periodic: Periodic = "auto",
+    sample_dims: str | Sequence[str] | None = None,
+    shrinkage: Shrinkage = 0.0,
+    blocks: Any = None,
+    solver: Solver = "auto",
+    max_iterations: int = MAX_ITERATIONS,
+    checkpoint: str | os.PathLike[str] | None = None,
+    comm: Comm = None,
+) -> NeighborScan:
+    """Fit a sparse precision matrix for each stencil, and select one by `criterion`.
+
+    A stencil that fails is reported and never selected. If all fail, the first one's error is
+    raised. The options not listed here are those of `fit_precision`.
+
+    Args:
+        field: an `xarray.DataArray`, which may be lazy, or an array (N, ny, nx) that is masked
+            or NaN on land.
+        neighbors: any of 0, 4, 8, 12, 20, 24, 28 and 36.
+        deseason, detrend: remove each calendar month's mean, or a linear trend in time.
+        periodic: whether longitude wraps; "auto" decides from the coordinates.
+        sample_dims: the dimensions that count samples; time and members by default.
+        blocks: fit a block-diagonal model, on a tiling (rows, columns) or on the regions of an
+            array of integer labels with the grid's shape.
+        comm: MPI ranks, which share the stencils, blocks, folds or dense Hessian.
+    """
+    with together(comm):
+        settings = Settings(solver, max_iterations)
+        require_shrinkage(shrinkage)
+        stencils = stencils_of(neighbors)
+        if criterion not in ("aic", "bic"):
+            raise InputError(f'criterion must be "bic" or "aic", not {criterion!r}')
+    samples = as_field(field, periodic=periodic, sample_dims=sample_dims, comm=comm)
+    with together(comm):
+        if (grid := samples.grid) is None:
+            raise InputError(
+                "stencils need a field on a grid, of shape (N, ny, nx); for other samples, call "
+                "fit_precision with a Graph"
+            )
+        labels = None if blocks is None else block_of_each_cell(blocks, grid)
+        largest = grid.size if labels is None else np.unique(labels, return_counts=True)[1].max()
+        require_fit_memory(int(largest), int(largest) * (1 + stencils[-1] // 2))
+
+    def graphs_on(part: Field) -> list[Graph]:
+        assert part.grid is not None
+        return [Graph.from_grid(part.grid, count) for count in stencils]
+
+    anomaly_options = {"deseason": bool(deseason), "detrend": bool(detrend)}
+    saved = open_checkpoint(
+        checkpoint,
+        {
+            **anomaly_options,
+            "neighbors": stencils,
+            "periodic": grid.periodic,
+            "shrinkage": shrinkage if isinstance(shrinkage, str) else float(shrinkage),
+            "solver": solver,
+            "n_samples": samples.n_samples,
+            "shape": [*grid.shape, grid.x_axis],
+        },
+        comm,
+        cells=grid.cell,
+        blocks=labels,
+        months=samples.month,
+        times=samples.time,
+    )
+    plan = Plan(graphs_on, True, anomaly_options, settings, saved)
+    results = dict(
+        zip(stencils, run(samples, plan, stencils, shrinkage, labels, comm), strict=True)
+    )
+    scan = _choose(results, criterion, {**anomaly_options, "criterion": criterion})
+    warn_of_changes(scan.best, samples.size)
+    return scan
+
+
+def stencils_of(neighbors: Any) -> list[int]:
+    if isinstance(neighbors, str) and neighbors == "all":
+        return list(STENCILS)
+    listed = isinstance(neighbors, Iterable) and not isinstance(neighbors, str)
+    counts = list(neighbors) if listed else [neighbors]
+    for count in counts or [None]:
+        require_stencil(count)
+    return sorted({int(count) for count in counts})
+
+
+def _choose(
+    results: dict[int, PrecisionFit | Failure], criterion: str, options: dict[str, Any]
+) -> NeighborScan:
+    models = [result._figures() for result in results.values()]
+    fits: dict[int, PrecisionFit] = {}
+    failures: dict[int, EstimationError] = {}
+    for count, result in results.items():
+        if isinstance(result, Failure):
+            failures[count] = result.error
+        else:
+            fits[count] = with_attrs(result, {**options, "models": models})
+    if not fits:
+        count, error = next(iter(failures.items()))
+        others = ", the fewest tried" if len(failures) > 1 else ""
+        raise type(error)(f"with {count} neighbors{others}: {error}", error.last_iterate)
+    if failures:
+        warn(f"no fit with {', '.join(map(str, failures))} neighbors; the table gives the reasons")
+    selected = min(fits, key=lambda count: getattr(fits[count], criterion))
+    return NeighborScan(selected, criterion, fits, failures, models)

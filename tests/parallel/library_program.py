@@ -1,0 +1,86 @@
+"""Run under mpirun by test_ranks.py: each use of `comm` must give the serial answer."""
+
+import time
+import warnings
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import smooth_samples
+
+import sparsecov
+from sparsecov.linalg.threads import thread_count
+from sparsecov.parallel import layout
+from sparsecov.parallel.tasks import heartbeat, share_out
+from sparsecov.samples.field import ArraySource, Field
+from sparsecov.selection.dense_solver import DenseSolver
+
+comm = MPI.COMM_WORLD
+field = smooth_samples(30, (7, 9))
+field[:, 3, 2:6] = np.nan
+mask = np.isfinite(field[0])
+graph = sparsecov.Graph.from_grid(mask, 12)
+
+
+def assert_as_serial(function, *arguments, **options):
+    serial, shared = function(*arguments, **options), function(*arguments, comm=comm, **options)
+    expected = serial.precision.toarray()
+    np.testing.assert_allclose(shared.precision.toarray(), expected, atol=1e-7 * expected.max())
+    return shared
+
+
+# With blocks of 512 the first rank holds all; 17 divides neither the order nor the grid.
+for layout.BLOCK in (17, 512):
+    fit = assert_as_serial(sparsecov.fit_precision, field, graph, solver="dense")
+    assert max(line.products for line in fit.history) == 1, "the dense factor is exact"
+layout.BLOCK = 17
+covariance = np.cov(field[:, mask].T)
+assert_as_serial(
+    sparsecov.fit_precision_to_covariance, covariance, graph, n_samples=30, solver="dense"
+)
+assert_as_serial(sparsecov.select_neighbors, field, [0, 4, 12])
+assert_as_serial(sparsecov.select_neighbors, field, [4, 8], solver="dense")
+assert_as_serial(sparsecov.select_neighbors, field, [4, 8], blocks=(1, 3))
+assert_as_serial(sparsecov.select_neighbors, field[:10], 4, shrinkage="cv")
+assert_as_serial(sparsecov.select_neighbors, field[:10], 4, shrinkage="cv", blocks=(2, 1))
+
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    assert_as_serial(sparsecov.fit_precision, field, graph, solver="cg")
+idle = [warning for warning in caught if "only one of" in str(warning.message)]
+assert len(idle) == (comm.size > 1 and comm.rank == 0)
+
+with pytest.raises(sparsecov.ConvergenceError):
+    sparsecov.fit_precision(field, graph, solver="dense", max_iterations=1, comm=comm)
+
+
+class Watched(ArraySource):
+    seen = set()
+
+    def read(self, steps, cells):
+        self.seen.update(cells.tolist())
+        return super().read(steps, cells)
+
+
+watched = Field(Watched(field[:, mask]), np.arange(30), np.arange(graph.n), graph.grid)
+sparsecov.select_neighbors(watched, 4, blocks=(2, 2), comm=comm)
+assert comm.allreduce(len(Watched.seen)) == graph.n, "each cell is read by one rank"
+
+
+def fail_or_wait(item):
+    if item == comm.size - 1:
+        raise ZeroDivisionError("on the last rank")
+    while True:
+        heartbeat()
+        time.sleep(0.01)
+
+
+with pytest.raises(ZeroDivisionError, match="last rank"):
+    share_out(fail_or_wait, range(comm.size), comm=comm)
+
+if comm.rank == comm.size - 1:
+    DenseSolver._fill = lambda *arguments: 1 / 0
+with pytest.raises(ZeroDivisionError):
+    sparsecov.fit_precision(field, graph, solver="dense", comm=comm)
+
+print("threads", sum(share_out(lambda _: thread_count(), range(comm.size), comm=comm)))
