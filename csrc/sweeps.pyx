@@ -26,6 +26,12 @@ cdef extern from *:
     """
     void team_barrier(int members) noexcept nogil
 
+cdef extern from "vectors.h":
+    void gather_columns(
+        const double* source, Py_ssize_t source_stride, const int32_t* relative, int count,
+        int start, int stop, double* target, Py_ssize_t target_stride,
+    ) noexcept nogil
+
 cdef extern from "denormals.h":
     unsigned flush_denormals() noexcept nogil
     void restore_denormals(unsigned mode) noexcept nogil
@@ -64,14 +70,6 @@ cdef inline void symmetrize(double* a, Py_ssize_t n, Py_ssize_t lda, Team* team)
             a[j + i * lda] = mean
         j += team.members
     team_barrier(team.members)
-
-
-cdef inline void gather(
-    const double* source, const int32_t* relative, int count, double* target
-) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(count):
-        target[i] = source[relative[i]]
 
 
 cdef class Sweeps:
@@ -205,13 +203,12 @@ cdef class Sweeps:
     ) noexcept nogil:
         """Copy columns of the AA block out of the parent's first (0) or second (1) front."""
         cdef int64_t above = self.parent[node]
-        cdef Py_ssize_t j, n = self.width[node], f = n + self.height[node]
+        cdef Py_ssize_t n = self.width[node], f = n + self.height[node]
         cdef Py_ssize_t g = self.width[above] + self.height[above]
         cdef const int32_t* relative = &self.relative[self.below_start[node]]
         cdef const double* source = self.slot_of(above, team) + which * g * g
         cdef double* target = self.slot_of(node, team) + which * f * f + n + n * f
-        for j in range(start, stop):
-            gather(source + relative[j] * g, relative, f - n, target + j * f)
+        gather_columns(source, g, relative, f - n, start, stop, target, f)
 
     cdef void invert_node(self, Operands* operands, int64_t node, Team* team) noexcept nogil:
         """Σ_AN = -Σ_AA W and Σ_NN = D⁻¹ - Wᵀ Σ_AN."""

@@ -2,13 +2,37 @@
 #ifndef SPARSECOV_VECTORS_H
 #define SPARSECOV_VECTORS_H
 
-#include <stdlib.h> /* defines __GLIBC__, whose loader does the choosing */
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h> /* also defines __GLIBC__, whose loader does the choosing */
 
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define DISPATCHED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#define DISPATCHED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default"), unused))
 #else
-#define DISPATCHED
+#define DISPATCHED __attribute__((unused))
 #endif
+
+/* target[i, j] = source[relative[i], relative[j]] for columns j from start to stop.
+   Consecutive rows mostly stay consecutive, so eight are copied at once wherever they do. */
+DISPATCHED static void gather_columns(const double *restrict source, ptrdiff_t source_stride,
+                                      const int32_t *restrict relative, int count, int start,
+                                      int stop, double *restrict target, ptrdiff_t target_stride)
+{
+    for (int j = start; j < stop; j++) {
+        const double *from = source + relative[j] * source_stride;
+        double *to = target + j * target_stride;
+        int i = 0;
+        for (; i + 8 <= count; i += 8) {
+            if (relative[i + 7] - relative[i] == 7)
+                memcpy(to + i, from + relative[i], 8 * sizeof(double));
+            else
+                for (int k = i; k < i + 8; k++)
+                    to[k] = from[relative[k]];
+        }
+        for (; i < count; i++)
+            to[i] = from[relative[i]];
+    }
+}
 
 /* y += GᵀGx. G is stored by rows in single precision; the sums cancel, so they are double. */
 DISPATCHED static void add_normal_product(int rows, int columns, const float *restrict g,
@@ -25,8 +49,16 @@ DISPATCHED static void add_normal_product(int rows, int columns, const float *re
             c += g2[i] * x[i];
             d += g3[i] * x[i];
         }
+        /* G streams from memory. This pass finds its rows in cache, so it fetches the next. */
+        int start = 0;
+        for (; start + 16 <= columns; start += 16) {
+            for (int line = 0; line < 4; line++)
+                __builtin_prefetch(g + 8 * columns + 4 * start + 16 * line, 0, 2);
 #pragma omp simd
-        for (int i = 0; i < columns; i++)
+            for (int i = start; i < start + 16; i++)
+                y[i] += a * g[i] + b * g1[i] + c * g2[i] + d * g3[i];
+        }
+        for (int i = start; i < columns; i++)
             y[i] += a * g[i] + b * g1[i] + c * g2[i] + d * g3[i];
     }
     for (; r < rows; r++, g += columns) {

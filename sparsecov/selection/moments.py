@@ -62,6 +62,10 @@ class Moments:
         correlation[self.pattern.diagonal] = 1
         return correlation
 
+    @cached_property
+    def cover(self) -> CliqueCover:
+        return CliqueCover(self.pattern, self.correlation)
+
     def target(self, shrinkage: float, degenerate: NDArray[np.bool_] | None = None) -> Floats:
         """Return (1 - a) R + a I, with the nugget added for `degenerate` variables."""
         target = (1 - shrinkage) * self.correlation
@@ -80,8 +84,7 @@ class Moments:
 
     def require_semidefinite(self, shrinkage: float) -> None:
         """Refuse a given matrix that no samples could have, beyond what the nugget mends."""
-        target = self.target(shrinkage)
-        indefinite = CliqueCover(self.pattern, target).singular_members(target, -NUGGET / 2)
+        indefinite = self.cover.singular_members(self.target(shrinkage), -NUGGET / 2)
         if indefinite.any():
             raise InputError(
                 "the covariance matrix is not positive semi-definite: a clique around variable "
@@ -92,8 +95,7 @@ class Moments:
         """Mark the variables in singular cliques, such as sea ice, pole rows and copied cells."""
         if shrinkage > SINGULAR_EIGENVALUE:
             return np.zeros(self.pattern.size, dtype=bool)
-        target = self.target(shrinkage)
-        return CliqueCover(self.pattern, target).singular_members(target, SINGULAR_EIGENVALUE)
+        return self.cover.singular_members(self.target(shrinkage), SINGULAR_EIGENVALUE)
 
 
 def require_variance(n_samples: int, dof: int) -> None:

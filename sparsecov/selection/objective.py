@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -38,15 +37,14 @@ class Linearization:
 class Objective:
     """f for one `target` S, which is in correlation units and in the order of the pattern."""
 
-    def __init__(self, graph: Graph, target: Floats, symbolic: SymbolicCholesky) -> None:
+    def __init__(
+        self, graph: Graph, target: Floats, symbolic: SymbolicCholesky, cover: CliqueCover
+    ) -> None:
         self.graph = graph
         self.pattern = graph._pattern
         self.target = target
         self.symbolic = symbolic
-
-    @cached_property
-    def cover(self) -> CliqueCover:
-        return CliqueCover(self.pattern, self.target)
+        self.cover = cover
 
     def at(self, values: Floats) -> Point | None:
         """Evaluate f, or return None outside the positive definite matrices."""

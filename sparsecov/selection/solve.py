@@ -119,7 +119,8 @@ class Fitter:
         pattern, name = self.graph._pattern, self._settings.solver_for(self.graph)
         scale = pattern.outer(moments.deviation)
         with together(comm):
-            objective = Objective(self.graph, moments.target(shrinkage, degenerate), self.analyze())
+            target = moments.target(shrinkage, degenerate)
+            objective = Objective(self.graph, target, self.analyze(), moments.cover)
         try:
             with blas_threads(1):
                 first = None if start is None else start * scale

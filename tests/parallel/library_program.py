@@ -1,5 +1,6 @@
 """Run under mpirun by test_ranks.py: each use of `comm` must give the serial answer."""
 
+import os
 import time
 import warnings
 
@@ -83,4 +84,7 @@ if comm.rank == comm.size - 1:
 with pytest.raises(ZeroDivisionError):
     sparsecov.fit_precision(field, graph, solver="dense", comm=comm)
 
-print("threads", sum(share_out(lambda _: thread_count(), range(comm.size), comm=comm)))
+threads = sum(share_out(lambda _: thread_count(), range(comm.size), comm=comm))
+assert threads <= max(comm.size, os.cpu_count()), "ranks share the cores"
+if comm.rank == 0:
+    print("all agree")

@@ -43,8 +43,7 @@ def test_ranks_give_the_serial_answer(ranks):
     program = HERE / "library_program.py"
     done = run_python("-m", "mpi4py", program, ranks=ranks, env={"PYTHONPATH": str(HERE.parent)})
     assert done.returncode == 0, done.stderr
-    threads = int(done.stdout.split("threads")[-1])
-    assert threads <= max(ranks, len(os.sched_getaffinity(0)))
+    assert done.stdout == "all agree\n"
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,8 @@ GRAPHS = {
 def at_optimum(graph):
     pattern, symbolic = graph._pattern, SymbolicCholesky(graph._pattern)
     values = random_precision(pattern, np.random.default_rng(1))
-    objective = Objective(graph, symbolic.factor(values).selected_inverse().values, symbolic)
+    target = symbolic.factor(values).selected_inverse().values
+    objective = Objective(graph, target, symbolic, cliques.CliqueCover(pattern, target))
     return objective, objective.linearize(objective.at(values))
 
 
