@@ -60,7 +60,7 @@ def peak_gb() -> float:
 
 def report(figures: list[Figure], options: argparse.Namespace) -> None:
     if options.json:
-        print(json.dumps([asdict(figure) for figure in figures]))
+        print(json.dumps([asdict(figure) for figure in figures], default=float))
         return
     width = max(len(figure.name) for figure in figures)
     for figure in figures:

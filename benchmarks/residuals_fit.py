@@ -82,7 +82,7 @@ def beside_fields(table):
         run = subprocess.run(["Rscript", script, data], stdout=subprocess.PIPE, check=True)
     theirs, *estimates = map(float, run.stdout.split())
     ours = best_time(lambda: fit_residuals(complete, "soar", bias="constant"))
-    values = fit_residuals(complete, "soar", bias="constant").to_frame().value[:3]
+    values = fit_residuals(complete, "soar", bias="constant").to_pandas().value[:3]
     return [
         Figure("places without gaps", len(daily)),
         Figure("our fit of those", ours, "s"),

@@ -56,7 +56,7 @@ def main():
         field[:] = truth.sample(rng=seed).reshape(side, side)
 
     fit = spectral.fit_spectrum(fields, "exponential")
-    miss = abs(fit.parameters["alpha"] - 1.5) / fit.standard_errors["alpha"]
+    miss = abs(fit.parameters["alpha"].value - 1.5) / fit.parameters["alpha"].standard_error
     figures = [Figure("error of alpha", miss, "standard errors", at_most=4)]
 
     figures += measure(fields, "cosine", ("exponential", "powerlaw"), clock)

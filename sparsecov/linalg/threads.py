@@ -4,13 +4,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from typing import NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
 from sparsecov._core import openmp
 
+
+class _Held(NamedTuple):
+    kernels: int
+    blas: int
+
+
 # A BLAS built on OpenMP shares its setting with the kernels, so theirs is kept aside.
-_kernel_threads: ContextVar[int | None] = ContextVar("kernel_threads", default=None)
+_held: ContextVar[_Held | None] = ContextVar("held_threads", default=None)
 
 
 @cache
@@ -25,7 +32,8 @@ def _controller() -> ThreadpoolController:
 
 def thread_count() -> int:
     """The threads that a kernel may start: OpenMP's, as OMP_NUM_THREADS or threadpoolctl set."""
-    return _kernel_threads.get() or openmp.max_threads()
+    held = _held.get()
+    return held.kernels if held else openmp.max_threads()
 
 
 @contextmanager
@@ -34,23 +42,26 @@ def blas_threads(count: int) -> Iterator[None]:
 
     Threaded kernels run under `blas_threads(1)`.
     """
-    token = _kernel_threads.set(thread_count())
+    if (held := _held.get()) and held.blas == count:
+        yield
+        return
+    token = _held.set(_Held(kernels=thread_count(), blas=count))
     try:
         with _controller().limit(limits=count, user_api="blas"):
             yield
     finally:
-        _kernel_threads.reset(token)
+        _held.reset(token)
 
 
 @contextmanager
 def all_threads(count: int) -> Iterator[None]:
     """Give the kernels and every BLAS `count` threads, then restore the caller's settings."""
-    token = _kernel_threads.set(None)
+    token = _held.set(None)
     try:
         with _controller().limit(limits=count):
             yield
     finally:
-        _kernel_threads.reset(token)
+        _held.reset(token)
 
 
 @contextmanager

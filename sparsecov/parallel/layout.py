@@ -15,9 +15,9 @@ LARGEST_LOCAL = 2**31 - 1
 
 
 def process_grid(ranks: int) -> tuple[int, int]:
-    """The squarest grid. Cholesky's panels split over its rows, so it has more of those."""
-    columns = max(d for d in range(1, math.isqrt(ranks) + 1) if ranks % d == 0)
-    return ranks // columns, columns
+    """The squarest grid, with more columns than rows, which factors a lower triangle faster."""
+    rows = max(d for d in range(1, math.isqrt(ranks) + 1) if ranks % d == 0)
+    return rows, ranks // rows
 
 
 class BlockCyclic:

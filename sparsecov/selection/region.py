@@ -22,6 +22,8 @@ from sparsecov.selection.moments import Moments, require_variance
 from sparsecov.selection.shrinkage import Fold, folds_of
 from sparsecov.selection.solve import Fitter, Settings, Slot, Solution
 
+_WARM_FROM = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -58,6 +60,7 @@ class Region:
         self._suffix = "" if label is None else f", block {label}"
         self._task = "all" if label is None else f"block{label}"
         self._degenerate: dict[tuple[float | None, ...], NDArray[np.bool_]] = {}
+        self._latest: tuple[Graph, float, Floats] | None = None
 
     @property
     def size(self) -> int:
@@ -121,12 +124,30 @@ class Region:
             moments.require_enough(shrinkage)
             degenerate = self._common_degenerate(tuple(shrinkages), graphs, widest)
             outcome = self._fitter(graph).solve(
-                moments, shrinkage, degenerate, slot=self._slot(graph), comm=comm
+                moments,
+                shrinkage,
+                degenerate,
+                start=self._warm_start(graph, shrinkage),
+                slot=self._slot(graph),
+                comm=comm,
             )
+            self._latest = graph, shrinkage, outcome.values
         except EstimationError as error:
             # A traceback would keep the failed fit's factors alive.
             outcome = error.with_traceback(None)
         return Piece(variables, graph, widest.mean, outcome, time.perf_counter() - began)
+
+    def _warm_start(self, graph: Graph, shrinkage: float) -> Floats | None:
+        """The last estimate, if its stencil is wide and within this one; narrower ones mislead."""
+        if self._latest is None:
+            return None
+        smaller, earlier_shrinkage, values = self._latest
+        nested = _WARM_FROM <= (smaller.neighbors or 0) < (graph.neighbors or 0)
+        if not nested or earlier_shrinkage != shrinkage:
+            return None
+        start = np.zeros(graph.n_parameters)
+        start[graph._pattern.find(smaller._pattern.rows, smaller._pattern.columns)] = values
+        return start
 
     def _common_degenerate(
         self, shrinkages: tuple[float | None, ...], graphs: list[Graph], widest: Moments
