@@ -10,6 +10,7 @@ from sparsecov._arrays import Floats, Indices, finite_array
 from sparsecov.analysis.places import checked_length, grid_positions
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
+from sparsecov.samples.stepping import next_variable
 
 GRAVITY = 9.80665  # m s⁻²
 ROTATION = 7.292115e-5  # s⁻¹
@@ -57,18 +58,12 @@ def geostrophic_balance(
 def _difference(grid: Grid, axis: int) -> sp.csr_array:
     """The next variable minus the previous one; a variable stands in for a missing neighbor."""
     own = np.arange(grid.size)
-    variable = np.full(grid.shape, -1)
-    variable.flat[grid.cell] = own
 
-    def neighbor(shift: int) -> sp.csr_array:
-        shifted = np.roll(variable, shift, axis=axis)
-        if not (grid.periodic and axis == grid.x_axis):
-            shifted.swapaxes(0, axis)[0 if shift > 0 else -1] = -1
-        found = shifted.ravel()[grid.cell]
-        entries = np.ones(grid.size), (own, np.where(found < 0, own, found))
+    def neighbor(direction: int) -> sp.csr_array:
+        entries = np.ones(grid.size), (own, next_variable(grid, axis, direction))
         return sp.csr_array(entries, shape=(grid.size, grid.size))
 
-    return neighbor(-1) - neighbor(1)
+    return neighbor(1) - neighbor(-1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,6 +15,7 @@ from sparsecov.geometry.grid import Grid
 from sparsecov.linalg.symmetric import LowerPattern
 from sparsecov.parallel.tasks import heartbeat
 from sparsecov.samples.products import pair_products
+from sparsecov.samples.stepping import next_variable
 
 
 def averaged_covariance(
@@ -64,15 +65,9 @@ def averaged_covariance(
 def _walks(grid: Grid, axis: int, radius: int) -> list[Indices]:
     """The variable that each one reaches in 0 to `radius` steps, either way along an axis."""
     start = np.arange(grid.size)
-    variable = np.full(grid.shape, -1)
-    variable.flat[grid.cell] = start
     walks = [start]
-    for direction, edge in (1, -1), (-1, 0):
-        beside = np.roll(variable, -direction, axis)
-        if not (grid.periodic and axis == grid.x_axis):
-            beside.swapaxes(0, axis)[edge] = -1
-        step = beside.ravel()[grid.cell]
-        step = np.where(step < 0, start, step)
+    for direction in 1, -1:
+        step = next_variable(grid, axis, direction)
         reached = start
         for _ in range(radius):
             reached = step[reached]
