@@ -54,6 +54,11 @@ class EntriesByDistance:
     def __init__(self, covariance: IsotropicCovariance, operator: sp.csr_array) -> None:
         self._correlation, self._sigma = covariance.correlation, covariance.sigma
         self._positions = np.ascontiguousarray(covariance._positions)
+        # The nugget's share of HB and of HBHᵀ, which is as sparse as H.
+        self._white = None
+        if covariance.nugget:
+            white = sp.csr_array(operator @ sp.diags_array(covariance.nugget * self._sigma**2))
+            self._white = white.sorted_indices(), sp.csr_array(white @ operator.T).sorted_indices()
         lengths = np.diff(operator.indptr)
         # Each corner has a position and a weight for every observation; short rows get zeros.
         self._corners = []
@@ -65,10 +70,15 @@ class EntriesByDistance:
 
     def __call__(self, cross: Pairs, between: Pairs) -> tuple[Floats, Floats]:
         """Return HB at (observation, variable) and HBHᵀ at (observation, observation)."""
-        return (
+        results = (
             self._summed(cross, [(self._positions, self._sigma)]),
             self._summed(between, self._corners),
         )
+        if self._white is not None:
+            for result, white, pairs in zip(results, self._white, (cross, between), strict=True):
+                if len(result):
+                    result += white[pairs]
+        return results
 
     def _summed(self, pairs: Pairs, other_corners: list[tuple[Floats, Floats]]) -> Floats:
         result = np.zeros(len(pairs[0]))

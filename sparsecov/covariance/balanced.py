@@ -136,7 +136,4 @@ def _entries_on(covariance: IsotropicCovariance | SparsePrecision, places: Any) 
         factor = SymbolicCholesky(pattern).factor(pattern.values_of(covariance.precision))
         return pattern.matrix(factor.selected_inverse().values)
     pattern = LowerPattern.of(places)
-    rows, columns = pattern.rows, pattern.columns
-    positions, sigma = covariance._positions, covariance.sigma
-    distance = np.linalg.norm(positions[rows] - positions[columns], axis=1)
-    return pattern.matrix(sigma[rows] * covariance.correlation(distance) * sigma[columns])
+    return pattern.matrix(covariance._entries(pattern.rows, pattern.columns))

@@ -9,10 +9,16 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from sparsecov._arrays import Floats, finite_array, index_array
-from sparsecov.covariance._isotropic_forms import DenseForm, SparseForm, ZonalForm
+from sparsecov._arrays import Floats, Indices, finite_array, index_array
 from sparsecov.covariance.base import Covariance
 from sparsecov.covariance.correlation import Correlation
+from sparsecov.covariance.isotropic_forms import (
+    KEPT_SIZE,
+    DenseForm,
+    SparseForm,
+    ZonalForm,
+    pair_distances,
+)
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.sphere import cartesian_km
@@ -98,6 +104,19 @@ class IsotropicCovariance(Covariance):
         scale = sp.diags_array(self.sigma)
         return sp.csc_array(scale @ self._factors.matrix() @ scale)
 
+    def _entries(self, first: Indices, second: Indices) -> Floats:
+        """Σ at these pairs of variables."""
+        distance = pair_distances(self._positions, first, second)
+        correlation = self.correlation(distance) + self.nugget * (first == second)
+        return self.sigma[first] * correlation * self.sigma[second]
+
+    def _on(
+        self, grid: Grid | None, sigma: ArrayLike, correlation: Correlation | None = None
+    ) -> Self:
+        """The model on a grid, with other standard deviations and perhaps another ρ."""
+        rho = correlation or self.correlation
+        return type(self)(rho, sigma, nugget=self.nugget, grid=grid)
+
     @cached_property
     def _factors(self) -> DenseForm | SparseForm:
         form = SparseForm if np.isfinite(self.correlation.reach_km) else DenseForm
@@ -108,7 +127,14 @@ class IsotropicCovariance(Covariance):
         return ZonalForm.of(self.correlation, self.nugget, self.lat, self.lon) or self._factors
 
     def _matvec(self, vectors: Floats) -> Floats:
-        return self.sigma * self._products.times(vectors * self.sigma)
+        form = self._products
+        # A regional grid is a small part of its latitude circles, so for vectors that touch few
+        # points, as interpolation weights do, their rows of C cost less than the transforms.
+        if isinstance(form, ZonalForm) and self.size > KEPT_SIZE:
+            touched = np.count_nonzero(vectors.any(axis=0))
+            if touched * self.size < len(vectors) * form.control_size:
+                form = DenseForm(self.correlation, self.nugget, self._positions)
+        return self.sigma * form.times(vectors * self.sigma)
 
     def _solve(self, vectors: Floats) -> Floats:
         return self._factors.solve(vectors / self.sigma) / self.sigma

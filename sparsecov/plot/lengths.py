@@ -66,9 +66,8 @@ def length_scales(covariance: Covariance, grid: Grid) -> LengthScales:
 
 def _neighbors(grid: Grid, axis: int, wraps: bool) -> Indices:
     """The pairs of variables (2, m) that are one step apart along `axis`."""
-    variable = np.full(grid.shape, -1, dtype=np.int64)
-    variable.flat[grid.cell] = np.arange(grid.size)
-    here = np.moveaxis(variable, axis, 0)
+    variable = grid._variable_map()
+    here = variable.T if axis == grid.x_axis else variable
     pairs = np.stack([here, np.roll(here, -1, axis=0)])
     pairs = (pairs if wraps and len(here) > 2 else pairs[:, :-1]).reshape(2, -1)
     return pairs[:, (pairs >= 0).all(axis=0)]
@@ -79,8 +78,8 @@ def _correlations(covariance: Covariance, first: Indices, second: Indices) -> tu
     if isinstance(covariance, DiagonalCovariance):
         return np.zeros(len(first)), 0
     if isinstance(covariance, IsotropicCovariance):
-        points = cartesian_km(covariance.lat, covariance.lon)
-        return covariance.correlation(np.linalg.norm(points[first] - points[second], axis=1)), 0
+        spread = np.sqrt(covariance.diagonal())
+        return covariance._entries(first, second) / (spread[first] * spread[second]), 0
     if isinstance(covariance, SparsePrecision):
         entries, variance = _by_selected_inverse(covariance, first, second)
     elif covariance.size <= EXACT_SIZE:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sparsecov._arrays import Floats
-from sparsecov.covariance._isotropic_forms import pairs_within
+from sparsecov.covariance.isotropic_forms import pairs_within
 from sparsecov.linalg.cholesky import NotPositiveDefiniteError, SymbolicCholesky
 from sparsecov.linalg.memory import require_memory
 from sparsecov.linalg.threads import blas_threads

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsecov._arrays import Floats, Indices
-from sparsecov.covariance._isotropic_forms import pair_distances
+from sparsecov.covariance.isotropic_forms import pair_distances
 from sparsecov.residuals.reports import Reports, codes, members, repeats
 
 # The union of several networks is factored densely, and one factor for each gap is kept.

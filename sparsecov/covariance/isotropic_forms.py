@@ -20,6 +20,8 @@ from sparsecov.linalg.memory import require_memory
 from sparsecov.linalg.symmetric import LowerPattern
 
 _BLOCK_ENTRIES = 2**21
+# A dense C of at most this size is kept.
+KEPT_SIZE = 3000
 # A pivot this small has lost nearly all its digits, and so has any solve that uses it.
 _SMALLEST_PIVOT = 1e-13
 
@@ -62,7 +64,7 @@ class DenseForm:
 
     def times(self, vectors: Floats) -> Floats:
         size = len(self._positions)
-        if size <= 3000:
+        if size <= KEPT_SIZE:
             return vectors @ self._kept
         # Interpolation weights touch few points, and the other rows of C are not needed.
         used = np.flatnonzero(vectors.any(axis=0))
