@@ -12,7 +12,7 @@ import xarray as xr
 
 import sparsecov
 from sparsecov.analysis import ObservationOperator, optimal_interpolation, successive_corrections
-from sparsecov.plot.analysis import plot_analysis
+from sparsecov.plot import plot_analysis
 
 N_OBSERVATIONS, SIGMA_O, N_NETWORKS = 500, 0.3, 4
 FAMILIES = {"soar": {}, "powerlaw": {}, "matern": {"smoothness": 1.0}}

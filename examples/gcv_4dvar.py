@@ -55,7 +55,7 @@ class Experiment:
 
     def tune(self):
         last = np.arange(STEPS + 1)[:, None] == STEPS
-        options = {"sigma_o": SIGMA, "subset": last, "probes": 2, "rng": self.rng}
+        options = {"sigma_o": SIGMA, "subset": last, "n_probes": 2, "rng": self.rng}
         return gcv.tune_black_box(self.four_d_var, self.data, parameters=CANDIDATES, **options)
 
     def risk(self, lam, growth):

@@ -43,7 +43,7 @@ class Experiment:
         return np.array(analyses)
 
     def tune(self):
-        options = {"sigma_o": SIGMA, "probes": 2, "refine": True, "rng": self.rng}
+        options = {"sigma_o": SIGMA, "n_probes": 2, "refine": True, "rng": self.rng}
         return gcv.tune_black_box(self.filter, self.data, parameters={"q": CANDIDATES}, **options)
 
     def risk(self, q):

@@ -25,6 +25,7 @@ _HOMES = {
     "NeighborScan": "selection.result",
     "PrecisionEstimator": "selection.estimator",
     "Correlation": "covariance.correlation",
+    "Parameter": "covariance.parameter",
     "IsotropicCovariance": "covariance.isotropic",
     "LowRankCovariance": "covariance.lowrank",
     "TaperedCovariance": "covariance.tapered",

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
 from sparsecov._arrays import Floats
+from sparsecov.analysis.operator import apply_operator
 from sparsecov.covariance.base import Covariance
 from sparsecov.errors import InputError
 from sparsecov.linalg.memory import require_memory
@@ -91,10 +91,10 @@ class ConditionedCovariance(Covariance):
             yield slice(start, start + step), np.eye(min(step, count - start), count, k=start)
 
     def _observe(self, states: Floats) -> Floats:
-        return _times(self._operator, states)
+        return apply_operator(self._operator, states)
 
     def _adjoint(self, observed: Floats) -> Floats:
-        return _times(self._operator.T, observed)
+        return apply_operator(self._operator.T, observed)
 
     def _spread(self, observed: Floats) -> Floats:
         return self._prior.matvec(self._adjoint(observed))
@@ -106,13 +106,6 @@ class ConditionedCovariance(Covariance):
         return scipy.linalg.solve_triangular(
             self._lower, columns, trans=trans, lower=True, check_finite=False
         )
-
-
-def _times(operator: Any, vectors: Floats) -> Floats:
-    if sp.issparse(operator):
-        return (operator @ vectors.T).T
-    # One at a time: a user's matvec seldom expects the columns (n, 1) that matmat gives it.
-    return np.array([operator.matvec(vector) for vector in vectors], dtype=np.float64)
 
 
 def too_alike() -> InputError:

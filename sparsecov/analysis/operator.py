@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -147,3 +147,11 @@ def _axes(lat: Floats, lon: Floats) -> tuple[Floats, Floats, bool] | None:
         if np.all(rows == rows[:, :1]) and np.all(columns == columns[:1]):
             return rows[:, 0], columns[0], lat_first
     return None
+
+
+def apply_operator(operator: Any, vectors: Floats) -> Floats:
+    """Apply a sparse matrix or a LinearOperator to each row."""
+    if sp.issparse(operator):
+        return (operator @ vectors.T).T
+    # One at a time: a user's matvec seldom expects the columns (n, 1) that matmat gives it.
+    return np.array([operator.matvec(vector) for vector in vectors], dtype=np.float64)

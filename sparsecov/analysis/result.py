@@ -107,7 +107,7 @@ class Analysis:
             return self.grid.unpack(samples)
         return samples
 
-    def to_dataset(self) -> xr.Dataset:
+    def to_xarray(self) -> xr.Dataset:
         """Return `analysis`, `increment` and any `variance` on the grid's coordinates."""
         import xarray as xr
 

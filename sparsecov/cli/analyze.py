@@ -10,8 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsecov.cli.observations import Inputs, observation_options, read_inputs
-from sparsecov.cli.options import json_option, output_option, seed_option
+from sparsecov.cli.observations import Inputs, input_paths, observation_options, read_inputs
+from sparsecov.cli.options import (
+    COUNT,
+    POSITIVE,
+    check_outputs,
+    json_option,
+    output_option,
+    plot_option,
+    seed_option,
+    seed_to_record,
+)
 from sparsecov.cli.output import print_json, print_pairs
 from sparsecov.errors import InputError, warn
 
@@ -21,11 +30,9 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 
-_POSITIVE = click.FloatRange(0, 1e100, min_open=True)
-_COUNT = click.IntRange(min=1)
 # The options that each method takes; the others are refused with it.
 _METHODS = {
-    "exact": ("sigma_o", "inflation", "samples"),
+    "exact": ("sigma_o", "inflation", "n_samples"),
     "local": ("sigma_o", "inflation", "max_observations", "radius_km", "box"),
     "3dvar": ("sigma_o", "inflation", "tolerance", "max_iterations"),
     "cressman": ("radius_km",),
@@ -37,14 +44,14 @@ _METHODS = {
 @observation_options
 @click.option(
     "--sigma-o",
-    type=_POSITIVE,
+    type=POSITIVE,
     metavar="S",
     help="Error standard deviation of the observations that have none in the table.",
 )
-@click.option("--inflation", type=_POSITIVE, metavar="F", help="Multiply the covariance by F.")
+@click.option("--inflation", type=POSITIVE, metavar="F", help="Multiply the covariance by F.")
 @click.option(
     "--superob-km",
-    type=_POSITIVE,
+    type=POSITIVE,
     metavar="KM",
     help="First merge observations in tiles this wide.",
 )
@@ -55,57 +62,47 @@ _METHODS = {
     show_default=True,
     help="Only exact and local give a variance; cressman and barnes are successive corrections.",
 )
-@click.option("--samples", type=_COUNT, metavar="N", help="exact: also draw N posterior samples.")
+@click.option("--n-samples", type=COUNT, metavar="N", help="exact: also draw N posterior samples.")
 @seed_option
 @click.option(
     "--max-observations",
-    type=_COUNT,
+    type=COUNT,
     metavar="N",
     help="local: the most that a cell selects.  [default: 30]",
 )
 @click.option(
     "--radius-km",
-    type=_POSITIVE,
+    type=POSITIVE,
     metavar="KM",
     multiple=True,
     help="local: how far a cell looks. cressman, barnes: repeat it for each pass.",
 )
-@click.option("--box", type=_COUNT, metavar="CELLS", help="local: select by boxes of this side.")
+@click.option("--box", type=COUNT, metavar="CELLS", help="local: select by boxes of this side.")
 @click.option(
-    "--tolerance", type=_POSITIVE, help="3dvar: the fall of the gradient.  [default: 1e-8]"
+    "--tolerance", type=POSITIVE, help="3dvar: the fall of the gradient.  [default: 1e-8]"
 )
-@click.option("--max-iterations", type=_COUNT, metavar="N", help="3dvar: limit.  [default: 2000]")
+@click.option("--max-iterations", type=COUNT, metavar="N", help="3dvar: limit.  [default: 2000]")
 @output_option("Write the analysis, its increment and its variance here.", required=True)
-@click.option(
-    "--plot",
-    "figure",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="Draw the analysis and its error in this file.",
-)
+@plot_option("Draw the analysis and its error here.")
 @json_option
 def command(
     method: str,
     superob_km: float | None,
     seed: int | None,
     output: Path,
-    figure: Path | None,
+    figure_path: Path | None,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Analyse the observations in the table OBS with the covariance in MODEL."""
-    from sparsecov._atomic import check_output
-
+    """Analyze the observations in the table OBS with the covariance in MODEL."""
     settings = _take_settings(options, method)
-    for path in output, figure:
-        check_output(path, [options[name] for name in ("model", "observations", "background")])
-    if figure is not None:
-        from sparsecov.plot.figures import check_figure_path
-
-        check_figure_path(figure)
-        if figure.resolve() == output.resolve():
-            raise InputError("--plot and --output name the same file; give each its own")
+    if "n_samples" in settings:
+        seed = seed_to_record(seed)
+    elif seed is not None:
+        raise InputError("--seed is for the draw of --n-samples; give that too")
+    check_outputs(input_paths(options), output, figure_path=figure_path)
     inputs = read_inputs(**options, sigma_o=settings.get("sigma_o"))
-    result = _analyse(inputs, method, superob_km, settings)
+    result = _analyze(inputs, method, superob_km, settings)
     if result.chi_square is not None and result.chi_square > 10 + 10 / result.n_used:
         warn(
             f"the innovations are {result.chi_square**0.5:.3g} times as large as the covariances "
@@ -115,13 +112,15 @@ def command(
     record = {"model": options["model"].name, "observations": options["observations"].name}
     if superob_km is not None:
         record["superob_km"] = superob_km
-    _write(output, result, inputs, {**record, **settings}, seed)
-    if figure is not None:
+    if seed is not None:
+        record["seed"] = seed
+    _write(output, result, inputs, {**record, **settings})
+    if figure_path is not None:
         from sparsecov.plot.analysis import plot_analysis
         from sparsecov.plot.figures import save_figure
 
         used = inputs.operator.used
-        save_figure(plot_analysis(result, lat=inputs.lat[used], lon=inputs.lon[used]), figure)
+        save_figure(plot_analysis(result, lat=inputs.lat[used], lon=inputs.lon[used]), figure_path)
     summary = {"n": inputs.grid.size, "n_observations": len(inputs.values), **result._summary()}
     if as_json:
         print_json(summary if result.history is None else {**summary, "history": result.history})
@@ -145,7 +144,7 @@ def _take_settings(options: dict[str, Any], method: str) -> dict[str, Any]:
     return settings
 
 
-def _analyse(
+def _analyze(
     inputs: Inputs, method: Any, superob_km: float | None, settings: dict[str, Any]
 ) -> Analysis:
     import numpy as np
@@ -195,7 +194,8 @@ def _analyse(
 def _fitted_sigma_o(covariance: Covariance) -> float:
     """A fit to residuals estimates the observations' error too."""
     parameters = covariance.attrs.get("parameters")
-    sigma_o = parameters.get("sigma_o") if isinstance(parameters, dict) else None
+    estimate = parameters.get("sigma_o") if isinstance(parameters, dict) else None
+    sigma_o = estimate.get("value") if isinstance(estimate, dict) else None
     if not isinstance(sigma_o, float):
         raise InputError("the table has no error column; give the error with --sigma-o")
     _log.info("using the model's observation error, %.4g", sigma_o)
@@ -209,21 +209,18 @@ def _inflated(covariance: Covariance, factor: float | None) -> Covariance:
     if factor is None:
         return covariance
     if isinstance(covariance, IsotropicCovariance):  # keeps its fast local interpolation
-        sigma = covariance.sigma * math.sqrt(factor)
-        return IsotropicCovariance(covariance.correlation, sigma, grid=covariance.grid)
+        return covariance._on(covariance.grid, covariance.sigma * math.sqrt(factor))
     return ScaledCovariance(covariance, factor * covariance.diagonal())
 
 
-def _write(
-    path: Path, result: Analysis, inputs: Inputs, record: dict[str, Any], seed: int | None
-) -> None:
+def _write(path: Path, result: Analysis, inputs: Inputs, record: dict[str, Any]) -> None:
     from sparsecov.analysis.result import field_attrs
     from sparsecov.io.gridded import write_gridded
     from sparsecov.linalg.memory import require_memory
 
     fields = result._fields()
-    if count := record.get("samples"):
+    if count := record.get("n_samples"):
         require_memory(40.0 * count * inputs.grid.size, f"{count} samples", "draw fewer")
-        fields["samples"] = result.sample(count, rng=seed)
+        fields["samples"] = result.sample(count, rng=record["seed"])
     variables = {name: (values, field_attrs(name, inputs.grid)) for name, values in fields.items()}
     write_gridded(path, inputs.grid, variables, attrs={**record, **result._summary()})

@@ -12,13 +12,16 @@ import click
 from sparsecov.cli.options import (
     FieldInput,
     anomaly_options,
+    basis_option,
+    check_outputs,
     field_options,
     json_option,
+    listed,
     output_option,
+    plot_option,
     with_comm,
 )
 from sparsecov.cli.output import print_json, print_table
-from sparsecov.cli.spectral import basis_option, check_outputs, listed, plot_option
 from sparsecov.parallel.ranks import Comm, is_root
 
 if TYPE_CHECKING:
@@ -45,7 +48,7 @@ if TYPE_CHECKING:
 )
 @basis_option
 @click.option(
-    "--folds", type=int, default=5, show_default=True, help="Runs of samples held out in turn."
+    "--n-folds", type=int, default=5, show_default=True, help="Runs of samples held out in turn."
 )
 @output_option("Fit the best estimator to all samples and write it here.")
 @plot_option("Draw the ranking here.")
@@ -58,7 +61,7 @@ def command(
     estimators: list[str] | None,
     neighbors: list[int],
     basis: str | list[str],
-    folds: int,
+    n_folds: int,
     output: Path | None,
     figure_path: Path | None,
     as_json: bool,
@@ -75,14 +78,14 @@ def command(
 
     with together(comm):
         if is_root(comm):
-            check_outputs(source, output, figure_path)
+            check_outputs(source.inputs, output, figure_path=figure_path)
     field = source.open(comm)
     comparison = compare(
         field,
         estimators=estimators,
         neighbors=neighbors,
         basis=basis,
-        folds=folds,
+        n_folds=n_folds,
         deseason=deseason,
         detrend=detrend,
         comm=comm,
@@ -91,7 +94,7 @@ def command(
     if not is_root(comm):
         return
     if as_json:
-        print_json({"best": best.name, **dataclasses.asdict(comparison)})
+        print_json({"selected": best.name, **dataclasses.asdict(comparison)})
     else:
         _print_ranking(comparison)
     if figure_path is not None:
@@ -117,14 +120,14 @@ def _print_ranking(comparison: Comparison) -> None:
     decimals = 1 if comparison.n >= 1000 else 2
     rows = []
     for place, each in enumerate(scored, start=1):
-        figures = each.score, each.standard_error, each.difference, each.difference_error
+        figures = each.score, each.standard_error, each.difference, each.difference_standard_error
         texts = [f"{x:.{decimals}f}" if abs(x or 0) < 1e9 else f"{x:.3g}" for x in figures]
         sizes = f"{each.n_parameters:,}", f"{each.seconds:.2f}"
         rows.append([place, each.name, *texts, *sizes, _typical_settings(each)])
     header = ["rank", "estimator", "score", "±", "vs best", "±", "parameters", "s/fold", "tuned"]
     print_table(header, rows)
     if close := [
-        e.name for e in scored[1:] if -(e.difference or 0) <= 2 * (e.difference_error or 0)
+        e.name for e in scored[1:] if -(e.difference or 0) <= 2 * (e.difference_standard_error or 0)
     ]:
         click.echo(f"\nWithin two standard errors of the best: {', '.join(close)}")
     if doubts := [[each.name, doubt] for each in scored for doubt in each.warnings]:

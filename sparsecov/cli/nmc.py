@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from sparsecov.cli.options import INPUT_FILE, json_option, output_option
-from sparsecov.cli.output import print_json, print_pairs
+from sparsecov.cli.options import INPUT_FILE, POSITIVE, json_option, output_option
+from sparsecov.cli.output import print_result
 
 
 def _two_numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
@@ -44,7 +44,7 @@ def _two_numbers(_: click.Context, __: click.Parameter, text: str | None) -> lis
 )
 @click.option(
     "--scale",
-    type=click.FloatRange(min=0, min_open=True),
+    type=POSITIVE,
     default=1.0,
     show_default=True,
     metavar="ALPHA",
@@ -84,4 +84,4 @@ def command(
         "mean": float(differences.mean()),
         "rms": float((differences**2).mean()) ** 0.5,
     }
-    (print_json if as_json else print_pairs)(summary)
+    print_result(summary, as_json)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
@@ -52,7 +52,6 @@ class Inputs:
 
     Attributes:
         error_variance: (p,), or None if neither the table nor the caller gave errors.
-        paths: every file that was read.
     """
 
     covariance: Covariance
@@ -63,7 +62,6 @@ class Inputs:
     values: Floats
     error_variance: Floats | None
     background: Floats
-    paths: tuple[Path, ...]
 
 
 def observation_options(callback: Callback) -> Callback:
@@ -71,6 +69,11 @@ def observation_options(callback: Callback) -> Callback:
     for option in reversed(_OPTIONS):
         callback = option(callback)
     return callback
+
+
+def input_paths(options: dict[str, Any]) -> list[Path | None]:
+    """The files that `read_inputs` will read with these options."""
+    return [options[name] for name in ("model", "observations", "background")]
 
 
 def read_inputs(
@@ -113,7 +116,6 @@ def read_inputs(
         values,
         _error_variance(frame, sigma_o),
         state,
-        tuple(path for path in (model, observations, background) if path is not None),
     )
 
 
@@ -134,8 +136,7 @@ def _on_background_grid(
         raise InputError("the model was fitted at stations; give --background for its grid")
     array = open_array([background], var=var, sel=sel)
     grid = grid_of_field(array, "the background", "choose one time and level with --sel")
-    moved = IsotropicCovariance(covariance.correlation, covariance.sigma[0], grid=grid)
-    return moved._with(attrs=covariance.attrs)
+    return covariance._on(grid, covariance.sigma[0])._with(attrs=covariance.attrs)
 
 
 def _error_variance(frame: pd.DataFrame, sigma_o: float | None) -> Floats | None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import secrets
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import click
 
 from sparsecov.cli.messages import Messages
+from sparsecov.errors import InputError
 from sparsecov.parallel.ranks import Comm, shared_cores
 
 if TYPE_CHECKING:
@@ -21,6 +23,9 @@ if TYPE_CHECKING:
 Callback = Callable[..., Any]
 
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+OUTPUT_FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
+POSITIVE = click.FloatRange(0, 1e100, min_open=True)
+COUNT = click.IntRange(min=1)
 
 
 @dataclass(frozen=True)
@@ -142,10 +147,57 @@ def anomaly_options(callback: Callback) -> Callback:
 
 def output_option(text: str, *, required: bool = False) -> Callable[[Callback], Callback]:
     """Add -o/--output, explained by `text`."""
-    kind = click.Path(dir_okay=False, readable=False, path_type=Path)
-    return click.option("-o", "--output", type=kind, required=required, help=text)
+    return click.option("-o", "--output", type=OUTPUT_FILE, required=required, help=text)
 
 
+def plot_option(text: str) -> Callable[[Callback], Callback]:
+    """Add --plot, explained by `text`; the command gets `figure_path`."""
+    return click.option("--plot", "figure_path", type=OUTPUT_FILE, metavar="FIG.png", help=text)
+
+
+def listed(kind: click.ParamType[Any]) -> Callback:
+    """A callback that splits an option at its commas and converts the parts."""
+
+    def split(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+        if text is None:
+            return None
+        return [kind.convert(word.strip(), option, context) for word in text.split(",")]
+
+    return split
+
+
+def check_outputs(
+    inputs: Iterable[Path | None], *outputs: Path | None, figure_path: Path | None = None
+) -> None:
+    """Refuse, before work is spent, outputs that cannot be written or would replace each other."""
+    from sparsecov._atomic import check_output
+
+    if figure_path is not None:
+        from sparsecov.plot.figures import check_figure_path
+
+        check_figure_path(figure_path)
+    read, taken = list(inputs), set()
+    for path in filter(None, (*outputs, figure_path)):
+        check_output(path, read)
+        if path.resolve() in taken:
+            raise InputError(f"two outputs name the same file, {path}; give them different files")
+        taken.add(path.resolve())
+
+
+def seed_to_record(seed: int | None) -> int:
+    """The user's seed, or a new one below 2⁵³, which every reader of JSON holds exactly."""
+    return secrets.randbits(48) if seed is None else seed
+
+
+basis_option = click.option(
+    "--basis",
+    metavar="NAME[,NAME]",
+    default="auto",
+    show_default=True,
+    callback=lambda context, option, text: text.split(",") if "," in text else text,
+    help="The spectral basis: sphere; or sine, cosine or fourier, for both axes or for each in "
+    "the file's order.",
+)
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print the result as one JSON object."
 )

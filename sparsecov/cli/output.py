@@ -13,7 +13,7 @@ from sparsecov.io.plain import plain
 
 def print_json(result: Any) -> None:
     """Print strict JSON, with null for what is not finite."""
-    _print(json.dumps(plain(result), indent=2, allow_nan=False))
+    print_text(json.dumps(plain(result), indent=2, allow_nan=False))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -24,13 +24,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         width = max(map(len, [title, *cells]))
         pad = str.rjust if any(map(_is_number, cells)) else str.ljust
         columns.append([pad(cell, width) for cell in (title, *cells)])
-    _print("\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True)))
+    print_text("\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True)))
 
 
 def print_pairs(pairs: Mapping[str, Any]) -> None:
     """Print a label and its value on each line."""
     width = max(map(len, pairs), default=0)
-    _print("\n".join(f"{_text(key):<{width}}  {_text(value)}" for key, value in pairs.items()))
+    print_text("\n".join(f"{_text(key):<{width}}  {_text(value)}" for key, value in pairs.items()))
 
 
 def print_result(result: Mapping[str, Any], as_json: bool) -> None:
@@ -38,10 +38,14 @@ def print_result(result: Mapping[str, Any], as_json: bool) -> None:
     (print_json if as_json else print_pairs)(result)
 
 
-def _print(text: str) -> None:
+def print_text(text: str) -> None:
+    """Print lines, clear of the progress line."""
     if Messages.active is not None:
         Messages.active.clear()
     click.echo(text)
+
+
+_print = print_text
 
 
 def _text(value: Any) -> str:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from sparsecov.cli.options import INPUT_FILE, output_option
+from sparsecov.cli.options import INPUT_FILE, check_outputs, output_option
 from sparsecov.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,12 +48,10 @@ def _point(_: click.Context, __: click.Parameter, text: str | None) -> Point:
 @output_option("Write the figure here, as .png, .pdf or .svg.", required=True)
 def command(path: Path, show: str, point: Point, output: Path) -> None:
     """Draw a model file, or the analysis that `sparsecov analyze` wrote."""
-    from sparsecov._atomic import check_output
     from sparsecov.io.model import load
-    from sparsecov.plot.figures import check_figure_path, save_figure
+    from sparsecov.plot.figures import save_figure
 
-    check_figure_path(output)
-    check_output(output, [path])
+    check_outputs([path], figure_path=output)
     if point is not None and show not in ("summary", "correlation"):
         raise InputError(f"--point has no effect on --show {show}; leave it out")
     if _is_analysis(path):

@@ -8,13 +8,20 @@ from typing import Any
 
 import click
 
-from sparsecov.cli.options import INPUT_FILE, json_option, output_option, seed_option, with_comm
+from sparsecov.cli.options import (
+    INPUT_FILE,
+    OUTPUT_FILE,
+    POSITIVE,
+    json_option,
+    output_option,
+    plot_option,
+    seed_option,
+    with_comm,
+)
 from sparsecov.cli.table_options import TableOptions, table_options
 from sparsecov.errors import InputError
 from sparsecov.parallel.ranks import Comm, is_root
 
-_OUTPUT_FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
-_POSITIVE = click.FloatRange(min=0, min_open=True)
 _CORRELATIONS = ["powerlaw", "gaspari-cohn", "windowed-powerlaw", "gaussian", "soar", "matern"]
 _MODEL_OPTIONS = ("support_km", "smoothness", "kind", "cross_covariance", "use_errors")
 _TARGET_OPTIONS = ("grid", "var", "sel", "region", "resolution", "level", "component", "units")
@@ -80,8 +87,8 @@ def _named_option(*names: str, metavar: str, convert: Any, text: str) -> Any:
     show_default=True,
     help="The forecast errors' correlation function.",
 )
-@click.option("--support-km", type=_POSITIVE, metavar="R", help="Where the window reaches zero.")
-@click.option("--smoothness", type=_POSITIVE, metavar="NU", help="Matérn's ν.  [default: 2.5]")
+@click.option("--support-km", type=POSITIVE, metavar="R", help="Where the window reaches zero.")
+@click.option("--smoothness", type=POSITIVE, metavar="NU", help="Matérn's ν.  [default: 2.5]")
 @click.option(
     "--kind",
     type=click.Choice(["omf", "omo"]),
@@ -107,7 +114,7 @@ def _named_option(*names: str, metavar: str, convert: Any, text: str) -> Any:
     help="A predictor of the linear bias. Repeatable.  [default: lat and lon]",
 )
 @click.option(
-    "--bias-radius-km", type=_POSITIVE, metavar="R", help="First radius of successive corrections."
+    "--bias-radius-km", type=POSITIVE, metavar="R", help="First radius of successive corrections."
 )
 @click.option(
     "--gross-error",
@@ -120,8 +127,8 @@ def _named_option(*names: str, metavar: str, convert: Any, text: str) -> Any:
     "--bound", "bounds", metavar="NAME=LOW:HIGH", convert=_range, text="Either end may be left out."
 )
 @_named_option("--start", metavar="NAME=VALUE", convert=float, text="A starting value.")
-@click.option("--bins", default=25, show_default=True, help="Distance bins, for hl and --plot.")
-@click.option("--max-distance-km", type=_POSITIVE, metavar="R", help="Where the bins end.")
+@click.option("--n-bins", default=25, show_default=True, help="Distance bins, for hl and --plot.")
+@click.option("--max-distance-km", type=POSITIVE, metavar="R", help="Where the bins end.")
 @click.option(
     "--monte-carlo",
     "replicates",
@@ -142,7 +149,7 @@ def _named_option(*names: str, metavar: str, convert: Any, text: str) -> Any:
 )
 @click.option(
     "--resolution",
-    type=_POSITIVE,
+    type=POSITIVE,
     metavar="DEGREES",
     help="For -o: the step of a regular grid.  [default: about L/3]",
 )
@@ -153,8 +160,8 @@ def _named_option(*names: str, metavar: str, convert: Any, text: str) -> Any:
     help="For -o with winds: the stream function or the velocity potential.",
 )
 @click.option("--units", metavar="TEXT", help="The residuals' units, for -o and --plot.")
-@click.option("--plot", type=_OUTPUT_FILE, help="Draw covariance against distance in this file.")
-@click.option("--removed", type=_OUTPUT_FILE, help="List the gross errors in this CSV file.")
+@plot_option("Draw covariance against distance here.")
+@click.option("--removed", type=OUTPUT_FILE, help="List the gross errors in this CSV file.")
 @table_options
 @json_option
 @with_comm
@@ -166,7 +173,7 @@ def command(
     replicates: int | None,
     seed: int | None,
     output: Path | None,
-    plot: Path | None,
+    figure_path: Path | None,
     removed: Path | None,
     table: TableOptions,
     as_json: bool,
@@ -187,11 +194,13 @@ def command(
         chosen = {name: options.pop(name) for name in _MODEL_OPTIONS}
         model = residuals.ErrorModel(correlation, winds=winds or None, **chosen)
         target = {name: options.pop(name) for name in _TARGET_OPTIONS}
-        files = Files(paths, output, plot, removed, **target)
+        files = Files(paths, output, figure_path, removed, **target)
         options["predictors"] = options["predictors"] or None
         if removed and options["gross_error"] is None:
             raise InputError("--removed lists what --gross-error takes out; give that too")
-        if method == "desroziers" and (output or plot or removed or replicates or options["fixed"]):
+        if method == "desroziers" and (
+            output or figure_path or removed or replicates or options["fixed"]
+        ):
             raise InputError("Desroziers' diagnostic fits no model; use --method all or ml")
         frame = table.read(list(paths), kind="residuals", required=("lat", "lon", "value"))
         files.check(frame, model)

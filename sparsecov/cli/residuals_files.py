@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sparsecov._atomic import check_output, replacing
+from sparsecov._atomic import replacing
+from sparsecov.cli.options import check_outputs
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.residuals import ErrorModel, MethodComparison, ResidualFit
@@ -43,11 +44,8 @@ class Files:
 
     def check(self, frame: pd.DataFrame, model: ErrorModel) -> None:
         """Refuse now what would fail after a long fit."""
-        written = [path for path in (self.output, self.plot, self.removed) if path]
-        for path in written:
-            check_output(path, [*self.paths, *([self.grid] if self.grid else [])])
-        if len({path.resolve() for path in written}) < len(written):
-            raise InputError("-o, --plot and --removed need different files")
+        inputs = [*self.paths, self.grid]
+        check_outputs(inputs, self.output, self.removed, figure_path=self.plot)
         regular = self.region or self.resolution
         if not self.output and (self.grid or regular or self.component):
             raise InputError("--grid, --region, --resolution and --component shape -o; give it")
@@ -57,10 +55,6 @@ class Files:
                 "--column and --where choose within the table"
             )
         self._check_choice(frame, bool(model.winds or "value" not in frame))
-        if self.plot:
-            from sparsecov.plot.figures import check_figure_path
-
-            check_figure_path(self.plot)
         if self.grid:
             _ = self._given_grid
         elif regular:

@@ -5,7 +5,8 @@ from typing import Any
 import click
 
 from sparsecov.cli.output import print_json, print_pairs, print_table
-from sparsecov.residuals import ErrorModel, MethodComparison, MonteCarlo, Parameter, ResidualFit
+from sparsecov.covariance.parameter import Parameter
+from sparsecov.residuals import ErrorModel, MethodComparison, MonteCarlo, ResidualFit
 
 _MOST_CORRELATIONS = 8
 
@@ -32,7 +33,7 @@ def show(
     if len(fit.removed):
         counts["gross errors removed"] = len(fit.removed)
     heading = {"correlation": model.correlation, **counts}
-    heading["degrees of freedom"] = round(fit.degrees_of_freedom)
+    heading["degrees of freedom"] = round(fit.dof)
     print_pairs({**heading, f"cost ({fit.method})": f"{fit.cost:.8g}"})
     click.echo()
     if comparison is None:
@@ -50,7 +51,7 @@ def show(
 
 def _show_parameters(fit: ResidualFit) -> None:
     rows = []
-    for name, *numbers in fit.to_frame().itertuples():
+    for name, *numbers in fit.to_pandas().itertuples():
         parameter = fit.parameters[name]
         note = "fixed" if parameter.fixed else "on a bound" if parameter.on_bound else ""
         rows.append([name, *numbers, note])
@@ -62,7 +63,7 @@ def _show_parameters(fit: ResidualFit) -> None:
 
 
 def _fit_as_json(fit: ResidualFit) -> dict[str, Any]:
-    parameters = fit.to_frame().to_dict("index")
+    parameters = fit.to_pandas().to_dict("index")
     for name, parameter in fit.parameters.items():
         parameters[name] |= {"fixed": parameter.fixed, "on_bound": parameter.on_bound}
     return {
@@ -73,7 +74,7 @@ def _fit_as_json(fit: ResidualFit) -> dict[str, Any]:
         "n_residuals": fit.n_residuals,
         "n_times": fit.n_times,
         "n_removed": len(fit.removed),
-        "degrees_of_freedom": fit.degrees_of_freedom,
+        "dof": fit.dof,
         "iterations": fit.iterations,
         "solver": fit.solver,
     }

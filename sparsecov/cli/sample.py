@@ -1,12 +1,18 @@
 """`sparsecov sample`."""
 
 import logging
-import secrets
 from pathlib import Path
 
 import click
 
-from sparsecov.cli.options import INPUT_FILE, json_option, output_option, seed_option
+from sparsecov.cli.options import (
+    COUNT,
+    INPUT_FILE,
+    json_option,
+    output_option,
+    seed_option,
+    seed_to_record,
+)
 from sparsecov.cli.output import print_result
 
 logger = logging.getLogger(__name__)
@@ -17,7 +23,7 @@ logger = logging.getLogger(__name__)
 @click.option(
     "-n",
     "--n-samples",
-    type=click.IntRange(min=1),
+    type=COUNT,
     metavar="N",
     default=1,
     show_default=True,
@@ -50,8 +56,7 @@ def command(
     if anomalies:
         covariance = covariance._with(mean=np.zeros(covariance.size))
         attrs.pop("standard_name", None)
-    # Below 2⁵³, so that every reader of JSON holds it exactly.
-    seed = secrets.randbits(48) if seed is None else seed
+    seed = seed_to_record(seed)
     rng = np.random.default_rng(seed)
     record = {"model": model.name, "seed": seed, "anomalies": anomalies}
     with gridded_file(output, grid, covariance.size, {name}, record) as writer:

@@ -4,69 +4,30 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from sparsecov.cli.options import (
-    Callback,
     FieldInput,
     anomaly_options,
+    basis_option,
+    check_outputs,
     field_options,
     json_option,
+    listed,
     output_option,
+    plot_option,
 )
 from sparsecov.cli.output import print_json, print_pairs, print_table
-from sparsecov.errors import EstimationError, InputError, SparsecovWarning, warn
+from sparsecov.errors import EstimationError, SparsecovWarning, warn
 
 if TYPE_CHECKING:
     from sparsecov.spectral.power import Power
     from sparsecov.spectral.result import SpectralFit
 
 logger = logging.getLogger(__name__)
-
-
-def listed(kind: Any) -> Callable[[click.Context, click.Parameter, str | None], Any]:
-    """A callback that splits an option at its commas and converts the parts."""
-
-    def split(context: click.Context, option: click.Parameter, text: str | None) -> Any:
-        if text is None:
-            return None
-        return [kind.convert(word.strip(), option, context) for word in text.split(",")]
-
-    return split
-
-
-def basis_option(callback: Callback) -> Callback:
-    return click.option(
-        "--basis",
-        metavar="NAME[,NAME]",
-        default="auto",
-        show_default=True,
-        callback=lambda context, option, text: text.split(",") if "," in text else text,
-        help="The spectral basis: sphere; or sine, cosine or fourier, for both axes or for each "
-        "in the file's order.",
-    )(callback)
-
-
-def plot_option(text: str) -> Callable[[Callback], Callback]:
-    kind = click.Path(dir_okay=False, readable=False, path_type=Path)
-    return click.option("--plot", "figure_path", type=kind, metavar="FIG.png", help=text)
-
-
-def check_outputs(source: FieldInput, output: Path | None, figure_path: Path | None) -> None:
-    from sparsecov._atomic import check_output
-
-    check_output(output, source.inputs)
-    if figure_path is not None:
-        from sparsecov.plot.figures import check_figure_path
-
-        check_figure_path(figure_path)
-        check_output(figure_path, source.inputs)
-        if output is not None and output.resolve() == figure_path.resolve():
-            raise InputError("--output and --plot name the same file; give each its own")
 
 
 @click.command()
@@ -80,7 +41,8 @@ def check_outputs(source: FieldInput, output: Path | None, figure_path: Path | N
     show_default=True,
     callback=listed(click.STRING),
     help="sample, diagonal, exponential, powerlaw, exponential-floor or matern; all is every one "
-    "but sample. Of several, the lowest BIC is selected.",
+    "but sample. Of several, the lowest BIC is selected, among those that hold the samples' "
+    "variance.",
 )
 @basis_option
 @click.option(
@@ -118,14 +80,14 @@ def command(
     for name in names:
         require_model(name)
     require_basis(basis)
-    check_outputs(source, output, figure_path)
+    check_outputs(source.inputs, output, figure_path=figure_path)
 
     field = source.open()
     modes = basis_for(field, basis, spacing=spacing, max_degree=max_degree)
     logger.info("transforming %d samples with %s", field.n_samples, modes)
     power = Power.of(Departures.of(field, deseason=deseason, detrend=detrend), modes)
     fits, failures = _fit_each(power, names)
-    selected = min(fits, key=lambda fit: float("inf") if fit.bic is None else fit.bic)
+    selected = _select(fits)
 
     if figure_path is not None:
         from sparsecov.plot.figures import new_figure, save_figure
@@ -152,6 +114,21 @@ def command(
         print_json({**summary, "models": [fit._figures() for fit in fits] + failed})
     else:
         _print_tables(summary, fits, failures)
+
+
+def _select(fits: list[SpectralFit]) -> SpectralFit:
+    """The lowest BIC, but never a wrong total variance where another model has it right."""
+    from sparsecov.spectral.models import misses_variance
+
+    ranked = sorted(fits, key=lambda fit: float("inf") if fit.bic is None else fit.bic)
+    lowest = ranked[0]
+    selected = next((fit for fit in ranked if not misses_variance(fit)), lowest)
+    if selected is not lowest:
+        warn(
+            f"selected {selected.model}: {lowest.model} has the lowest BIC but misses the "
+            f"variance; --model {lowest.model} takes it all the same"
+        )
+    return selected
 
 
 def _fit_each(power: Power, names: list[str]) -> tuple[list[SpectralFit], list[dict[str, str]]]:
@@ -194,9 +171,9 @@ def _print_tables(
         ],
     )
     rows = [
-        [fit.model, name, value, f"{fit.standard_errors[name]:.2g}"]
+        [fit.model, name, estimate.value, f"{estimate.standard_error:.2g}"]
         for fit in fits
-        for name, value in fit.parameters.items()
+        for name, estimate in fit.parameters.items()
     ]
     if rows:
         click.echo()

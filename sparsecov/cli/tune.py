@@ -10,8 +10,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsecov.cli.observations import Inputs, observation_options, read_inputs
-from sparsecov.cli.options import json_option, seed_option, with_comm
+from sparsecov.cli.observations import Inputs, input_paths, observation_options, read_inputs
+from sparsecov.cli.options import (
+    COUNT,
+    POSITIVE,
+    check_outputs,
+    json_option,
+    plot_option,
+    seed_option,
+    with_comm,
+)
 from sparsecov.cli.output import print_json, print_pairs
 from sparsecov.errors import InputError
 from sparsecov.parallel.ranks import Comm, is_root
@@ -58,14 +66,14 @@ def _scan(context: click.Context, option: click.Parameter, text: str | None) -> 
 )
 @click.option(
     "--criterion",
-    type=click.Choice(["gcv", "gml", "unbiased-risk"]),
+    type=click.Choice(["gcv", "gml", "unbiased_risk"]),
     default="gcv",
     show_default=True,
     help="The score to minimize.",
 )
 @click.option(
     "--sigma-o",
-    type=click.FloatRange(0, 1e100, min_open=True),
+    type=POSITIVE,
     metavar="S",
     help="Known error of the observations that have none in the table, for the unbiased risk.",
 )
@@ -76,9 +84,7 @@ def _scan(context: click.Context, option: click.Parameter, text: str | None) -> 
     show_default=True,
     help="How to find the degrees of freedom.",
 )
-@click.option(
-    "--probes", type=click.IntRange(min=1), metavar="N", help="Random vectors.  [default: 8]"
-)
+@click.option("--n-probes", type=COUNT, metavar="N", help="Random vectors.  [default: 8]")
 @click.option(
     "--distribution",
     type=click.Choice(["signs", "gaussian"]),
@@ -92,12 +98,7 @@ def _scan(context: click.Context, option: click.Parameter, text: str | None) -> 
     show_default=True,
     help="dense gives exact traces, iterative random ones, and sparse either.",
 )
-@click.option(
-    "--plot",
-    "figure",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="Draw the criterion in this file.",
-)
+@plot_option("Draw the criterion here.")
 @json_option
 @with_comm
 def command(
@@ -107,7 +108,7 @@ def command(
     trace: Any,
     seed: int | None,
     solver: Any,
-    figure: Path | None,
+    figure_path: Path | None,
     as_json: bool,
     comm: Comm,
     **options: Any,
@@ -115,19 +116,20 @@ def command(
     """Choose λ, which multiplies the precision in MODEL, for the observations in OBS."""
     from sparsecov.gcv import tune
 
-    probing = {name: value for name in ("probes", "distribution") if (value := options.pop(name))}
+    probing = {name: value for name in ("n_probes", "distribution") if (value := options.pop(name))}
     if probing and trace == "exact":
-        raise InputError(f"--{next(iter(probing))} needs --trace random or --trace hutch++")
+        flag = next(iter(probing)).replace("_", "-")
+        raise InputError(f"--{flag} needs --trace random or --trace hutch++")
     with together(comm):
-        if figure is not None:
-            _check_figure(figure, options, lam, length_km)
+        if figure_path is not None:
+            _check_figure(figure_path, options, lam, length_km)
         inputs = read_inputs(**options)
     sigma_o, error_variance = options["sigma_o"], inputs.error_variance
     if error_variance is not None:
         # A common error stays out of S, so that λ means the same with --sigma-o and without.
         common = sigma_o is not None and (error_variance == sigma_o**2).all()
         sigma_o, error_variance = (sigma_o, None) if common else (None, error_variance)
-    elif criterion == "unbiased-risk":
+    elif criterion == "unbiased_risk":
         raise InputError("the unbiased risk needs the observations' error; give --sigma-o")
     tuning = tune(
         inputs.covariance if length_km is None else _with_length(inputs.covariance),
@@ -138,7 +140,7 @@ def command(
         sigma_o=sigma_o,
         lam=lam,
         parameters=None if length_km is None else {"length_km": length_km},
-        criterion=criterion.replace("-", "_"),
+        criterion=criterion,
         trace=trace,
         solver=solver,
         rng=seed or 0,
@@ -146,8 +148,8 @@ def command(
         **probing,
     )
     with together(comm):
-        if figure is not None and is_root(comm):
-            _draw(tuning, inputs, figure, in_data_units=error_variance is None)
+        if figure_path is not None and is_root(comm):
+            _draw(tuning, inputs, figure_path, in_data_units=error_variance is None)
     summary = _summary(tuning, inputs, trace, relative=error_variance is not None)
     if as_json:
         print_json(summary | {"warnings": tuning.warnings, "scan": _scan_rows(tuning)})
@@ -163,7 +165,7 @@ def _with_length(covariance: Covariance) -> Callable[..., Covariance]:
 
     def model(length_km: float) -> Covariance:
         correlation = replace(covariance.correlation, length_km=length_km)
-        return IsotropicCovariance(correlation, covariance.sigma, grid=covariance.grid)
+        return covariance._on(covariance.grid, covariance.sigma, correlation)
 
     return model
 
@@ -171,11 +173,7 @@ def _with_length(covariance: Covariance) -> Callable[..., Covariance]:
 def _check_figure(
     path: Path, options: dict[str, Any], lam: list[float] | None, lengths: list[float] | None
 ) -> None:
-    from sparsecov._atomic import check_output
-    from sparsecov.plot.figures import check_figure_path
-
-    check_figure_path(path)
-    check_output(path, [options[name] for name in ("model", "observations", "background")])
+    check_outputs(input_paths(options), figure_path=path)
     if lam is not None and len(set(lam)) == 1 and len(set(lengths or ())) < 2:
         raise InputError("--plot has no curve to draw for one λ; give --lambda a range")
 
@@ -191,7 +189,10 @@ def _draw(tuning: Tuning, inputs: Inputs, path: Path, *, in_data_units: bool) ->
 
 
 def _summary(tuning: Tuning, inputs: Inputs, trace: str, *, relative: bool) -> dict[str, Any]:
-    errors = {"gcv_error": tuning.gcv_error, "effective_dof_error": tuning.effective_dof_error}
+    errors = {
+        "gcv_standard_error": tuning.gcv_standard_error,
+        "effective_dof_standard_error": tuning.effective_dof_standard_error,
+    }
     return {
         **_renamed(tuning.parameters),
         "sigma_o": tuning.sigma_o,
@@ -205,7 +206,7 @@ def _summary(tuning: Tuning, inputs: Inputs, trace: str, *, relative: bool) -> d
         "criterion": tuning.criterion,
         "trace": trace,
         "n_observations": len(inputs.values),
-        "n_used": tuning.n_observations,
+        "n_used": tuning.n_used,
     }
 
 

@@ -116,8 +116,7 @@ def _positions(grid: Grid) -> tuple[Floats, str]:
     """Cartesian positions and their unit. Without coordinates, a periodic grid is a cylinder."""
     if grid.lat_name and grid.lon_name:
         return cartesian_km(*(grid.pack(degrees) for degrees in grid.lat_lon())), "km"
-    indices = np.unravel_index(grid.cell, grid.shape)
-    x, y = indices[grid.x_axis], indices[1 - grid.x_axis]
+    y, x = grid._rows_and_columns()
     if not grid.periodic:
         return np.column_stack([y, x]).astype(np.float64), "cells"
     radius = grid.shape[grid.x_axis] / (2 * np.pi)

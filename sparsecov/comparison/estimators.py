@@ -96,8 +96,8 @@ def _spectral(model: str, choice: BasisChoice, training: Training) -> Fitted:
     )
     fit = fit_model(Power.of(departures, basis_for(field, choice)), model)
     shape = {
-        name: value
-        for name, value in fit.parameters.items()
+        name: estimate.value
+        for name, estimate in fit.parameters.items()
         if name in ("alpha", "floor", "length")
     }
     return Fitted(fit.covariance, fit.n_parameters, {**shape})

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from sparsecov._arrays import Floats
 from sparsecov.errors import NoEstimateError
@@ -19,8 +20,8 @@ class Score:
     Attributes:
         score: the mean log-density of a held-out sample, in nats and in the data's units.
         standard_error: of `score`, from its spread over the folds.
-        difference, difference_error: `score` less the best one, and the standard error of that
-            difference fold by fold. These tell whether the order can be trusted.
+        difference, difference_standard_error: `score` less the best one, and the standard error
+            of that difference fold by fold. These tell whether the order can be trusted.
         n_parameters: of the covariance; the median over the folds.
         seconds: the mean time to tune, fit and score one fold.
         fold_scores: the mean log-density in each fold.
@@ -32,7 +33,7 @@ class Score:
     score: float | None = None
     standard_error: float | None = None
     difference: float | None = None
-    difference_error: float | None = None
+    difference_standard_error: float | None = None
     n_parameters: int | None = None
     seconds: float | None = None
     fold_scores: tuple[float, ...] = ()
@@ -63,6 +64,10 @@ class Comparison:
             raise NoEstimateError(f"none of the estimators applies to these data ({reasons})")
         return self.estimators[0]
 
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each estimator, the best first, with the attributes of its `Score`."""
+        return pd.DataFrame(map(asdict, self.estimators)).set_index("name")
+
     def __getitem__(self, name: str) -> Score:
         return {each.name: each for each in self.estimators}[name]
 
@@ -71,7 +76,8 @@ class Comparison:
         lines = [f"Comparison of {self.n_samples} samples of {self.n} variables:"]
         for each in self.estimators:
             outcome = each.reason or (
-                f"{each.score:12.2f}  ({each.difference:.2f} ± {each.difference_error:.2f})"
+                f"{each.score:12.2f}  "
+                f"({each.difference:.2f} ± {each.difference_standard_error:.2f})"
             )
             lines.append(f"  {each.name:<{width}}  {outcome}")
         return "\n".join(lines)
@@ -95,7 +101,7 @@ def ranked(scores: Sequence[Score], fold_sizes: Sequence[int]) -> tuple[Score, .
                 score=score,
                 standard_error=error,
                 difference=difference,
-                difference_error=spread,
+                difference_standard_error=spread,
             )
         )
     return (*complete, *(each for each in scores if each.reason is not None))

@@ -54,10 +54,11 @@ def compare(
     estimators: Sequence[str] | None = None,
     neighbors: int | Sequence[int] = (4, 12),
     basis: BasisChoice = "auto",
-    folds: int = 5,
+    n_folds: int = 5,
     deseason: bool = False,
     detrend: bool = False,
     periodic: Periodic = "auto",
+    sample_dims: str | Sequence[str] | None = None,
     comm: Comm = None,
 ) -> Comparison:
     """Rank estimators of a field's covariance by the log-likelihood of held-out samples.
@@ -70,17 +71,18 @@ def compare(
         estimators: their names; all unless given.
         neighbors: the stencils of the sparse precisions, when `estimators` is not given.
         basis: of the spectral models, as for `spectral.fit_spectrum`.
-        folds: from 2 to N.
+        n_folds: from 2 to N.
         deseason, detrend: whether to remove each calendar month's mean, and a linear trend.
         periodic: whether longitude wraps.
+        sample_dims: the dimensions that count samples; time and members by default.
         comm: ranks that share the fits. Collective; every rank gets the result.
     """
     chosen = choose(estimators, neighbors, basis)
-    folds = whole_number(folds, "folds", minimum=2)
-    samples = as_field(field, periodic=periodic, comm=comm)
-    if folds > samples.n_samples:
-        raise InputError(f"{samples.n_samples} samples cannot make {folds} folds; ask for fewer")
-    splits = contiguous_folds(samples.n_samples, folds)
+    n_folds = whole_number(n_folds, "n_folds", minimum=2)
+    samples = as_field(field, periodic=periodic, sample_dims=sample_dims, comm=comm)
+    if n_folds > samples.n_samples:
+        raise InputError(f"{samples.n_samples} samples cannot make {n_folds} folds; ask for fewer")
+    splits = contiguous_folds(samples.n_samples, n_folds)
     with together(comm):
         samples = _varying_in_every_fold(_loaded(samples), splits, deseason, detrend)
 
@@ -93,11 +95,11 @@ def compare(
     def run(number: int) -> _Trial:
         fold, index = divmod(number, len(chosen))
         trial = _try(chosen[index], *prepare(fold))
-        progress = {"progress": (number + 1, folds * len(chosen))}
-        logger.info("fold %d of %d: %s", fold + 1, folds, chosen[index].name, extra=progress)
+        progress = {"progress": (number + 1, n_folds * len(chosen))}
+        logger.info("fold %d of %d: %s", fold + 1, n_folds, chosen[index].name, extra=progress)
         return trial
 
-    costs = [estimator.cost for estimator in chosen] * folds
+    costs = [estimator.cost for estimator in chosen] * n_folds
     trials = share_out(run, range(len(costs)), comm=comm, costs=costs)
     scores = [_gather(each.name, trials[index :: len(chosen)]) for index, each in enumerate(chosen)]
     sizes = tuple(len(held_out) for _, held_out in splits)
@@ -115,13 +117,15 @@ def fit_estimator(
     deseason: bool = False,
     detrend: bool = False,
     periodic: Periodic = "auto",
+    sample_dims: str | Sequence[str] | None = None,
 ) -> Covariance:
     """Tune and fit one of the estimators of `compare` on all samples; arguments are the same.
 
     The result has the field's mean and grid, and in `attrs` what was tuned.
     """
     (estimator,) = choose([name], (), basis)
-    training = Training(_loaded(as_field(field, periodic=periodic)), deseason, detrend)
+    samples = as_field(field, periodic=periodic, sample_dims=sample_dims)
+    training = Training(_loaded(samples), deseason, detrend)
     try:
         fitted = estimator.fit(training)
     except InputError as error:

@@ -66,11 +66,11 @@ class Covariance(ABC):
         This is the preconditioning transform of variational assimilation: with
         x = x_b + Uz, the background cost is zᵀz / 2.
         """
-        return _rowwise(self._sqrt, control, self.control_size)
+        return rowwise(self._sqrt, control, self.control_size)
 
     def sqrt_adjoint(self, vectors: ArrayLike) -> Floats:
         """Return Uᵀv, of length `control_size`."""
-        return _rowwise(self._sqrt_adjoint, self._packed(vectors), self.size)
+        return rowwise(self._sqrt_adjoint, self._packed(vectors), self.size)
 
     @property
     def control_size(self) -> int:
@@ -92,7 +92,7 @@ class Covariance(ABC):
 
     def score(self, samples: ArrayLike) -> float:
         """Return the mean Gaussian log-density of `samples`, about `mean`."""
-        return float(np.mean(_rowwise(self._log_density, self._packed(samples), self.size)))
+        return float(np.mean(rowwise(self._log_density, self._packed(samples), self.size)))
 
     def as_operator(self) -> LinearOperator:
         """Return Σ as a SciPy operator, which takes vectors as columns."""
@@ -162,14 +162,14 @@ class Covariance(ABC):
     def _apply(self, operation: Callable[[Floats], Floats], vectors: Any) -> Any:
         if self.grid is not None and is_labelled(vectors):
             packed, relabel = pack_labelled(self.grid, vectors)
-            return relabel(_rowwise(operation, packed, self.size))
-        return _rowwise(operation, vectors, self.size)
+            return relabel(rowwise(operation, packed, self.size))
+        return rowwise(operation, vectors, self.size)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.grid or f'{self.size} variables'})"
 
 
-def _rowwise(operation: Callable[[Floats], Floats], vectors: ArrayLike, length: int) -> Floats:
+def rowwise(operation: Callable[[Floats], Floats], vectors: ArrayLike, length: int) -> Floats:
     array = finite_array(vectors, "the input")
     if array.ndim not in (1, 2) or array.shape[-1] != length or array.size == 0:
         raise InputError(

@@ -40,14 +40,14 @@ def tune_black_box(
     refine: bool = False,
     criterion: Literal["gcv", "unbiased_risk"] = "gcv",
     trace: Literal["exact", "random", "hutch++"] = "random",
-    probes: int = 1,
+    n_probes: int = 1,
     distribution: Literal["signs", "gaussian"] = "signs",
     rng: Seed = None,
     comm: Comm = None,
 ) -> Tuning:
     """Choose the parameters of any assimilation, from runs on the data and on perturbed data.
 
-    Each combination of parameters takes 1 + `probes` runs. One that raises, or gives values
+    Each combination of parameters takes 1 + `n_probes` runs. One that raises, or gives values
     that are not finite, is listed in the result's `failures`, and the search goes on.
 
     Args:
@@ -65,10 +65,10 @@ def tune_black_box(
         refine: whether to search between the given values, except between integers.
         criterion: the score to minimize.
         trace: "exact" takes one run for each datum, and "hutch++" three for each probe.
-        probes, distribution, rng: the number of random vectors ξ, their kind and their seed.
+        n_probes, distribution, rng: the number of random vectors ξ, their kind and their seed.
         comm: MPI ranks to share the runs. All pass the same arguments and return the result.
     """
-    plan = ProbePlan.of(trace, probes, distribution, rng, comm)
+    plan = ProbePlan.of(trace, n_probes, distribution, rng, comm)
     with together(comm):
         score = Criterion(criterion, presumed_sigma(sigma_o, error_variance))
         if score.name == "gml":

@@ -63,7 +63,7 @@ class ProbePlan:
             raise InputError(f"trace must be exact, random or hutch++, not {trace!r}")
         if distribution not in DISTRIBUTIONS:
             raise InputError(f"distribution must be signs or gaussian, not {distribution!r}")
-        count = whole_number(count, "probes", minimum=1)
+        count = whole_number(count, "n_probes", minimum=1)
         seed = broadcast(int(np.random.default_rng(rng).integers(2**63)), comm)
         return cls(trace, count, distribution, seed)
 

@@ -36,12 +36,12 @@ class Tuning:
         parameters: the best values by name, with "lam" and "iterations" if they were tuned.
         criterion: the score that was minimized.
         gcv, gml, unbiased_risk: the three scores, in the squared units of the whitened data.
-        gcv_error: the standard error of `gcv` that is due to the probes.
+        gcv_standard_error: the standard error of `gcv` that is due to the probes.
         sigma_o: the estimate of σ (eq. 2.14); with `error_variance`, a factor on those errors.
-        effective_dof, effective_dof_error: tr A, and its standard error.
-        n_observations: how many data were scored.
-        surface: the scores, `gcv_error`, `sigma_o` and `effective_dof` on the grid, with one
-            dimension for each parameter; NaN where a run failed or none was needed.
+        effective_dof, effective_dof_standard_error: tr A, and its standard error.
+        n_used: how many data were scored.
+        surface: the scores, `gcv_standard_error`, `sigma_o` and `effective_dof` on the grid,
+            with one dimension for each parameter; NaN where a run failed or none was needed.
         analysis: the analysis for the best parameters, laid out like the background; None for
             a black box.
         failures, warnings: the runs that failed, and the doubts that were raised.
@@ -50,13 +50,13 @@ class Tuning:
     parameters: dict[str, Any]
     criterion: str
     gcv: float
-    gcv_error: float
+    gcv_standard_error: float
     gml: float
     unbiased_risk: float
     sigma_o: float
     effective_dof: float
-    effective_dof_error: float
-    n_observations: int
+    effective_dof_standard_error: float
+    n_used: int
     surface: xr.Dataset
     analysis: Any
     failures: tuple[Failure, ...]
@@ -74,7 +74,7 @@ class Tuning:
         return (
             f"Tuning({describe(self.parameters)}; {self.criterion} "
             f"{getattr(self, self.criterion):.6g}, sigma_o {self.sigma_o:.4g}, effective_dof "
-            f"{self.effective_dof:.1f} of {self.n_observations}{doubts})"
+            f"{self.effective_dof:.1f} of {self.n_used}{doubts})"
         )
 
 
@@ -113,8 +113,8 @@ def conclude(
     return Tuning(
         parameters=best,
         criterion=criterion.name,
-        effective_dof_error=sums.trace_error,
-        n_observations=sums.count,
+        effective_dof_standard_error=sums.trace_error,
+        n_used=sums.count,
         surface=surface,
         analysis=analysis,
         failures=tuple(failures),
@@ -126,7 +126,7 @@ def conclude(
 def _figures(sums: ResidualSums, criterion: Criterion) -> dict[str, float]:
     relative_error = sums.trace_error / sums.trace if sums.trace > 0 else math.nan
     return criterion.scores(sums) | {
-        "gcv_error": 2 * sums.gcv * relative_error,
+        "gcv_standard_error": 2 * sums.gcv * relative_error,
         "sigma_o": math.sqrt(sums.noise_variance),
         "effective_dof": sums.effective_dof,
     }

@@ -18,7 +18,7 @@ Point = dict[str, Any]
 # In steps of the grid.
 _TOLERANCE = 2e-3
 _EVALUATIONS_PER_PARAMETER = 200
-_RESULT_NAMES = ("gcv", "gcv_error", "gml", "unbiased_risk", "effective_dof", "sigma_o")
+_RESULT_NAMES = ("gcv", "gcv_standard_error", "gml", "unbiased_risk", "effective_dof", "sigma_o")
 
 
 class Space:

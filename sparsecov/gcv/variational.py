@@ -49,7 +49,7 @@ def tune(
     refine: bool = True,
     criterion: Literal["gcv", "gml", "unbiased_risk"] = "gcv",
     trace: Literal["exact", "random", "hutch++"] = "exact",
-    probes: int = 8,
+    n_probes: int = 8,
     distribution: Literal["signs", "gaussian"] = "signs",
     solver: Literal["auto", "dense", "sparse", "iterative"] = "auto",
     rng: Seed = None,
@@ -74,12 +74,12 @@ def tune(
         refine: whether to search between the scanned values, except between integers.
         criterion: the score to minimize.
         trace: how tr A is found. "hutch++" costs three solves for each probe.
-        probes, distribution, rng: the number of random vectors, their kind and their seed.
+        n_probes, distribution, rng: the number of random vectors, their kind and their seed.
         solver: "dense" gives exact traces, "iterative" randomized ones, and "sparse" either.
         comm: MPI ranks to share the combinations of `parameters`; all return the result.
     """
     score = Criterion(criterion, presumed_sigma(sigma_o, error_variance))
-    plan = ProbePlan.of(trace, probes, distribution, rng, comm)
+    plan = ProbePlan.of(trace, n_probes, distribution, rng, comm)
     _check_solver(solver, trace)
     space = Space({} if parameters is None else parameters, reserved="lam")
     model_at, operator_at = _builders(model, operator, list(space.axes))

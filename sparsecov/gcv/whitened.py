@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sparsecov._arrays import Floats
-from sparsecov.analysis.observation_space import _times
+from sparsecov.analysis.operator import apply_operator
 from sparsecov.analysis.problem import Problem
 from sparsecov.covariance.base import Covariance
 from sparsecov.errors import InputError, NoEstimateError
@@ -95,4 +95,4 @@ class WhitenedProblem:
 
 
 def _apply(operator: Any, vectors: Floats) -> Floats:
-    return _times(operator, np.atleast_2d(vectors)).reshape(*vectors.shape[:-1], -1)
+    return apply_operator(operator, np.atleast_2d(vectors)).reshape(*vectors.shape[:-1], -1)

@@ -14,7 +14,9 @@ def plot_comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
         raise InputError(f"expected a result of compare, not {type(comparison).__name__}")
     best = comparison.best
     scored = [each for each in comparison.estimators if each.reason is None]
-    figures = np.array([(each.difference, each.difference_error) for each in scored], dtype=float)
+    figures = np.array(
+        [(each.difference, each.difference_standard_error) for each in scored], dtype=float
+    )
     behind, error = np.abs(figures.T) / comparison.n
     ax = axes_or_new(ax)
     ax.errorbar(behind, range(len(scored)), xerr=2 * error, fmt="o", markersize=4, capsize=2)

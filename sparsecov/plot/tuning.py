@@ -56,7 +56,7 @@ def _curve(ax: Axes, tuning: Tuning, scores: xr.DataArray, label: str) -> None:
     name = str(scores.dims[0])
     x, y, least = scores[name].values, scores.values, getattr(tuning, tuning.criterion)
     (line,) = ax.plot(x, y, marker="." if len(x) < 40 else None)
-    errors = tuning.surface["gcv_error"]
+    errors = tuning.surface["gcv_standard_error"]
     if tuning.criterion == "gcv" and errors.size == len(x) and (errors > 0).any():
         spread = errors.values.ravel()
         style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}

@@ -3,7 +3,7 @@
 from sparsecov.residuals.consistency import desroziers
 from sparsecov.residuals.fit import fit_residuals
 from sparsecov.residuals.models import CustomModel, ErrorModel
-from sparsecov.residuals.result import Parameter, ResidualFit
+from sparsecov.residuals.result import ResidualFit
 from sparsecov.residuals.side_by_side import MethodComparison, compare_methods
 from sparsecov.residuals.simulation import MonteCarlo, monte_carlo, simulate_residuals
 
@@ -12,7 +12,6 @@ __all__ = [
     "ErrorModel",
     "MethodComparison",
     "MonteCarlo",
-    "Parameter",
     "ResidualFit",
     "compare_methods",
     "desroziers",

@@ -42,7 +42,7 @@ class Bins:
         reach = settings.max_distance_km or max(0.6 * reports.extent_km, 1.0)
         if problem.guesses and not settings.max_distance_km:
             reach = min(reach, 6 * problem.guesses[level].length_km)
-        edges, times = np.linspace(0, reach, settings.bins + 1), members(reports.time)
+        edges, times = np.linspace(0, reach, settings.n_bins + 1), members(reports.time)
         parts = share_out(
             lambda time: _sums(reports, time, edges),
             times,
@@ -146,6 +146,6 @@ def hollingsworth_lonnberg(problem: Problem, comm: Comm) -> Estimate:
             without = _Misfit(terms, space, total - part)(point.x)
             curvature = without.curvature[np.ix_(known, known)]
             shift[known] = np.linalg.lstsq(curvature, -without.gradient[known])[0]
-        covariance = jackknife(shifts) * len(problem.reports) / problem.degrees_of_freedom
+        covariance = jackknife(shifts) * len(problem.reports) / problem.dof
     covariance = np.where(np.isfinite(inverse), covariance, inverse)
     return Estimate(point.x, covariance, point.cost / misfit.total_weight, steps, "bins")

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from sparsecov._arrays import Floats, Indices
+from sparsecov.covariance.parameter import Parameter
 from sparsecov.errors import InputError, warn
 from sparsecov.residuals.bias import Bias
 from sparsecov.residuals.fit import screened
 from sparsecov.residuals.models import ErrorModel
 from sparsecov.residuals.reports import codes, members
-from sparsecov.residuals.result import Parameter
 from sparsecov.residuals.uncertainty import FEWEST_TIMES, jackknife
 
 

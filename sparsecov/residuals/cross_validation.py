@@ -145,7 +145,7 @@ def _search(problem: Problem, blocks: Blocks, space: Space) -> Estimate:
             rescaling = criterion.logarithms(point.x, leave_out=True)[:, 1] - log_scale
             rescaling += steps_without @ criterion.slopes(point.x)[0, 1]
             shifts[:, is_sigma] += rescaling[:, None]
-        covariance = jackknife(shifts) * count / problem.degrees_of_freedom
+        covariance = jackknife(shifts) * count / problem.dof
     unknown = ~np.isfinite(inverse.diagonal())
     covariance[inner.free[unknown], :] = covariance[:, inner.free[unknown]] = np.nan
     covariance[inner.free[unknown], inner.free[unknown]] = inverse.diagonal()[unknown]

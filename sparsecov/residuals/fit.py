@@ -44,7 +44,7 @@ def fit_residuals(
     fixed: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
     start: Mapping[str, float] | None = None,
-    bins: int = 25,
+    n_bins: int = 25,
     max_distance_km: float | None = None,
     comm: Comm = None,
 ) -> ResidualFit:
@@ -64,7 +64,7 @@ def fit_residuals(
         gross_error: remove reports beyond this many robust standard deviations.
         fixed, bounds, start: values, pairs (lower, upper) with None for no bound, and starting
             values, by parameter name. A name without its level stands for every level.
-        bins, max_distance_km: the distance bins of "hl" and of `ResidualFit.binned`.
+        n_bins, max_distance_km: the distance bins of "hl" and of `ResidualFit.binned`.
         comm: ranks that share the times. Each passes the whole table. Collective.
 
     Raises:
@@ -76,8 +76,8 @@ def fit_residuals(
             raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
         if max_distance_km is not None and not 0 < max_distance_km < np.inf:
             raise InputError(f"max_distance_km must be positive, not {max_distance_km}")
-        if whole_number(bins, "bins", minimum=2) > 1000:
-            raise InputError(f"there can be at most 1000 bins, not {bins}")
+        if whole_number(n_bins, "n_bins", minimum=2) > 1000:
+            raise InputError(f"there can be at most 1000 bins, not {n_bins}")
         settings = Settings(
             as_model(model),
             method,
@@ -85,7 +85,7 @@ def fit_residuals(
             named(fixed, "fixed"),
             named(bounds, "bounds"),
             named(start, "start"),
-            bins,
+            n_bins,
             max_distance_km,
         )
         reports, removed = screened(table, settings.model, settings.bias, gross_error)

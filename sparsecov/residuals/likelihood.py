@@ -136,7 +136,7 @@ def maximum_likelihood(problem: Problem, comm: Comm) -> Estimate:
             curvature = hessian(likelihood, point)
     # (2/K) A⁻¹ for the Hessian A of eq. 31, widened for the degrees of freedom that the bias took.
     inverse = inverse_where_identified(space, point, curvature)
-    covariance = 2 * inverse * len(problem.reports) / problem.degrees_of_freedom
+    covariance = 2 * inverse * len(problem.reports) / problem.dof
     cost = point.cost / problem.reports.n_times
     return Estimate(point.x, covariance, cost, steps, likelihood.solver)
 

@@ -119,7 +119,7 @@ def pairwise_likelihood(problem: Problem, comm: Comm) -> Estimate:
     else:
         scores = _scores(problem, network, point.x, samples, present, counts)
         covariance = sandwich(inverse, scores)
-    covariance *= len(reports) / problem.degrees_of_freedom
+    covariance *= len(reports) / problem.dof
     return Estimate(point.x, covariance, point.cost / len(samples), steps, likelihood.solver)
 
 

@@ -29,7 +29,7 @@ class Settings:
     fixed: Mapping[str, float] = field(default_factory=dict)
     bounds: Bounds = field(default_factory=dict)
     start: Mapping[str, float] = field(default_factory=dict)
-    bins: int = 25
+    n_bins: int = 25
     max_distance_km: float | None = None
 
 
@@ -47,7 +47,7 @@ class Problem:
     reports: Reports
     mean: Floats
     design: Floats
-    degrees_of_freedom: float
+    dof: float
     formula: Formula
     space: Space
     guesses: list[Guess]

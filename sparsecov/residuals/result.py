@@ -17,6 +17,7 @@ from sparsecov.covariance.base import Covariance
 from sparsecov.covariance.correlation import Correlation
 from sparsecov.covariance.dense import DenseCovariance
 from sparsecov.covariance.isotropic import IsotropicCovariance
+from sparsecov.covariance.parameter import Parameter
 from sparsecov.errors import InputError
 from sparsecov.geometry.labelled import is_labelled
 from sparsecov.linalg.memory import require_memory
@@ -30,27 +31,6 @@ from sparsecov.residuals.target import grid_of_array
 from sparsecov.residuals.terms import Terms
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """An estimate.
-
-    Attributes:
-        standard_error: NaN if the parameter is fixed or on a bound, or if there are too few
-            times for the method to tell; infinite if it is not identifiable.
-    """
-
-    value: float
-    standard_error: float
-    fixed: bool = False
-    on_bound: bool = False
-
-    def __str__(self) -> str:
-        if self.fixed or self.on_bound:
-            return f"{self.value:.5g} ({'fixed' if self.fixed else 'on a bound'})"
-        error = "" if math.isnan(self.standard_error) else f" ± {self.standard_error:.2g}"
-        return f"{self.value:.5g}{error}"
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class ResidualFit:
     """Error covariance parameters, estimated from residuals.
@@ -61,7 +41,7 @@ class ResidualFit:
         correlations: the correlations between the estimates of the free parameters.
         cost: eq. 31, 33 or B10 at the estimate; for "hl", the mean squared misfit of the bins.
         n_residuals, n_times: what the fit used; a wind is two residuals.
-        degrees_of_freedom: `n_residuals`, less what the bias took.
+        dof: `n_residuals`, less what the bias took.
         iterations: the steps of the search.
         solver: which factorizations were used.
         removed: the rows that the gross-error check took out, each with its `deviation`.
@@ -73,7 +53,7 @@ class ResidualFit:
     cost: float
     n_residuals: int
     n_times: int
-    degrees_of_freedom: float
+    dof: float
     iterations: int
     solver: str
     removed: pd.DataFrame
@@ -101,7 +81,7 @@ class ResidualFit:
             float(estimate.cost),
             len(reports),
             reports.n_times,
-            float(problem.degrees_of_freedom),
+            float(problem.dof),
             estimate.iterations,
             estimate.solver,
             removed,
@@ -109,7 +89,7 @@ class ResidualFit:
             estimate,
         )
 
-    def to_frame(self, confidence: float = 0.95) -> pd.DataFrame:
+    def to_pandas(self, *, confidence: float = 0.95) -> pd.DataFrame:
         """Each parameter's value, standard_error and interval from lower to upper.
 
         The interval of a positive parameter is symmetric in its logarithm.
@@ -249,12 +229,7 @@ class ResidualFit:
         attrs: dict[str, Any] = {"estimator": "residuals", "method": self.method, "cost": self.cost}
         attrs |= {"n_residuals": self.n_residuals, "n_times": self.n_times}
         attrs["bias_model"] = self._problem.settings.bias.kind
-        attrs["parameters"] = {name: p.value for name, p in self.parameters.items()}
-        attrs["standard_errors"] = {
-            name: p.standard_error
-            for name, p in self.parameters.items()
-            if math.isfinite(p.standard_error)
-        }
+        attrs["parameters"] = {name: p._figures() for name, p in self.parameters.items()}
         return attrs
 
     def __repr__(self) -> str:

@@ -9,12 +9,13 @@ from typing import Any
 
 import pandas as pd
 
+from sparsecov.covariance.parameter import Parameter
 from sparsecov.errors import EstimationError, InputError, SparsecovError, warn
 from sparsecov.residuals.consistency import desroziers
 from sparsecov.residuals.fit import METHODS, as_model, fit_residuals
 from sparsecov.residuals.models import CustomModel, ErrorModel
 from sparsecov.residuals.reports import as_frame
-from sparsecov.residuals.result import Parameter, ResidualFit
+from sparsecov.residuals.result import ResidualFit
 
 _SHARED_OPTIONS = ("bias", "predictors", "bias_radius_km", "gross_error")
 
@@ -33,7 +34,7 @@ class MethodComparison:
     fits: dict[str, ResidualFit]
     failures: dict[str, str]
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_pandas(self) -> pd.DataFrame:
         """The value and standard_error of each method and parameter."""
         rows = [
             (method, name, parameter.value, parameter.standard_error)

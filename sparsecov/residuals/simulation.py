@@ -113,7 +113,7 @@ def monte_carlo(
             try:
                 again = Problem.of(drawn, problem.settings, problem.guesses)
                 again = replace(again, space=problem.space.starting_at(truth))
-                return solve(again, fit.removed, None).to_frame().iloc[problem.space.free]
+                return solve(again, fit.removed, None).to_pandas().iloc[problem.space.free]
             except EstimationError:
                 return None
 

@@ -127,7 +127,7 @@ def usable_cells(census: Census, name_step: Callable[[int], str]) -> Indices:
         warn(f"left out {gaps}")
     if constant:
         warn(f"left out {counted(constant, 'constant cell')}")
-    _warn_of_undeclared_marks(census.low[usable], census.high[usable])
+    warn_of_undeclared_marks(census.low[usable], census.high[usable])
     return np.flatnonzero(usable)
 
 
@@ -144,7 +144,7 @@ def _digest(values: np.ndarray, present: np.ndarray) -> int:
     return int.from_bytes(hashlib.blake2b(canonical.tobytes(), digest_size=7).digest()) + 1
 
 
-def _warn_of_undeclared_marks(low: Floats, high: Floats) -> None:
+def warn_of_undeclared_marks(low: Floats, high: Floats) -> None:
     for extremes, extreme in (low, low.min()), (high, high.max()):
         huge = np.isclose(
             abs(extreme), [1e20, 1e30, 1e34, 1e35, 1e36, 9.96921e36], rtol=1e-6, atol=0

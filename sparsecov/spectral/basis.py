@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecov._arrays import Floats, Indices
-from sparsecov.covariance.base import _rowwise
+from sparsecov.covariance.base import rowwise
 
 
 class Basis(ABC):
@@ -34,11 +34,11 @@ class Basis(ABC):
 
     def transform(self, vectors: ArrayLike) -> Floats:
         """Return the coefficients (p,) or (k, p) of vectors (n,) or (k, n)."""
-        return _rowwise(self._analyze, vectors, self.size)
+        return rowwise(self._analyze, vectors, self.size)
 
     def inverse_transform(self, coefficients: ArrayLike) -> Floats:
         """Return the vectors that have these coefficients."""
-        return _rowwise(self._synthesize, coefficients, self.n_modes)
+        return rowwise(self._synthesize, coefficients, self.n_modes)
 
     @abstractmethod
     def _synthesize(self, coefficients: Floats) -> Floats:

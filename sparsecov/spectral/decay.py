@@ -24,13 +24,13 @@ class Decay:
         log_f: a function of eigenvalues (m,) and parameters (q,) that returns log f (m,). It
             must treat each eigenvalue alone, be smooth in α, and return NaN where α is not
             allowed. The scale c is not among the parameters.
-        initial: where the search for α starts. Each entry should have the right order of
+        start: where the search for α starts. Each entry should have the right order of
             magnitude, since it also sets the step of the numerical derivatives.
         names: the parameters' names; "alpha", or "alpha_1", "alpha_2", ... unless given.
     """
 
     log_f: Callable[[Floats, Floats], ArrayLike]
-    initial: ArrayLike
+    start: ArrayLike
     _: KW_ONLY
     names: Sequence[str] | None = None
 
@@ -149,7 +149,7 @@ class UserLaw(Law):
 
     def __init__(self, decay: Decay) -> None:
         self._function = decay.log_f
-        self._initial = np.atleast_1d(finite_array(decay.initial, "initial"))
+        self._initial = np.atleast_1d(finite_array(decay.start, "start"))
         count = len(self._initial)
         if not callable(decay.log_f) or self._initial.ndim != 1 or count == 0:
             raise InputError("a Decay needs a function log_f and a list of initial parameters")

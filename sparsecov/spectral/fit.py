@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -25,6 +26,7 @@ def fit_spectrum(
     deseason: bool = False,
     detrend: bool = False,
     periodic: Periodic = "auto",
+    sample_dims: str | Sequence[str] | None = None,
 ) -> SpectralFit:
     """Estimate a covariance in spectral space by maximum likelihood.
 
@@ -43,12 +45,13 @@ def fit_spectrum(
             and the divisor is N less the degrees of freedom that this uses.
         deseason, detrend: whether to remove each calendar month's mean, and a linear trend.
         periodic: whether longitude wraps.
+        sample_dims: the dimensions that count samples; time and members by default.
 
     Raises:
         InputError, NoEstimateError, ConvergenceError.
     """
     require_model(model)
-    samples = read_field(field, periodic)
+    samples = read_field(field, periodic, sample_dims)
     modes = basis_for(samples, basis, spacing=spacing, max_degree=max_degree)
     departures = Departures.of(samples, mean=mean, deseason=deseason, detrend=detrend)
     return fit_model(Power.of(departures, modes), model)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from sparsecov._arrays import Floats
 from sparsecov.covariance.lowrank import LowRankCovariance
+from sparsecov.covariance.parameter import Parameter
 from sparsecov.errors import InputError, NoEstimateError, warn
 from sparsecov.linalg.memory import require_memory
 from sparsecov.spectral import accuracy
@@ -57,11 +58,15 @@ def fit_model(power: Power, model: str | Decay) -> SpectralFit:
     return fit
 
 
-def _warn_of_misfit(fit: SpectralFit) -> None:
+def misses_variance(fit: SpectralFit) -> bool:
     """The likelihood weighs all modes alike, so it can give up the few that hold the variance."""
     shares = fit.spectrum / fit.spectrum.sum()
     chance = math.sqrt(2 / fit.dof * (shares @ shares))
-    if abs(math.log(fit.variance_ratio)) > max(math.log(2), 5 * chance):
+    return abs(math.log(fit.variance_ratio)) > max(math.log(2), 5 * chance)
+
+
+def _warn_of_misfit(fit: SpectralFit) -> None:
+    if misses_variance(fit):
         warn(
             f"the fitted spectrum holds {fit.variance_ratio:.3g} times the samples' variance, "
             "because the decay does not suit the largest scales; prefer the diagonal model"
@@ -87,7 +92,6 @@ def _sample(power: Power) -> SpectralFit:
         spectrum=spectrum,
         sample_spectrum=spectrum,
         parameters={},
-        standard_errors={},
         fisher_information=None,
         n_samples=field.n_samples,
         dof=dof,
@@ -197,8 +201,7 @@ def _finish(model: str, power: Power, estimate: _Estimate) -> SpectralFit:
         basis=basis,
         spectrum=covariance.spectrum,
         sample_spectrum=power.modes,
-        parameters={name: value for name, (value, _) in estimate.parameters.items()},
-        standard_errors={name: error for name, (_, error) in estimate.parameters.items()},
+        parameters={name: Parameter(*pair) for name, pair in estimate.parameters.items()},
         fisher_information=estimate.information,
         n_samples=field.n_samples,
         dof=dof,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from sparsecov.samples.anomalies import Climatology
 from sparsecov.samples.convert import Periodic, as_field
 from sparsecov.samples.field import ArraySource, Field
 from sparsecov.samples.labelled_source import LabelledSource
-from sparsecov.samples.screening import _warn_of_undeclared_marks
+from sparsecov.samples.screening import warn_of_undeclared_marks
 from sparsecov.spectral.basis import Basis
 
 # Small enough that a chunk stays in cache between its subtraction, transform and square.
@@ -34,19 +34,22 @@ class _Surveyed(ArraySource):
     mean: Floats
 
 
-def read_field(data: Any, periodic: Periodic) -> Field:
+def read_field(
+    data: Any, periodic: Periodic, sample_dims: str | Sequence[str] | None = None
+) -> Field:
     """`as_field`, but a plain array with nothing to leave out is checked as it is averaged."""
-    if type(data) is np.ndarray and data.ndim == 3 and data.size and _streamable(data):
+    plain = type(data) is np.ndarray and sample_dims is None
+    if plain and data.ndim == 3 and data.size and _streamable(data):
         values = data.reshape(len(data), -1)
         total, low, high = np.empty((3, values.shape[1]))
         streams.survey(values, total, low, high, thread_count())
         if np.isfinite(total).all() and np.all(low < high):
-            _warn_of_undeclared_marks(low, high)
+            warn_of_undeclared_marks(low, high)
             grid = Grid.from_mask(np.ones(data.shape[1:], dtype=bool))
             data = Field(
                 _Surveyed(values, total / len(data)), np.arange(len(data)), grid.cell, grid
             )
-    return as_field(data, periodic=periodic)
+    return as_field(data, periodic=periodic, sample_dims=sample_dims)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from sparsecov._arrays import Floats, index_array
 from sparsecov.covariance.base import Covariance
+from sparsecov.covariance.parameter import Parameter
 from sparsecov.linalg.memory import require_memory
 from sparsecov.spectral.accuracy import Spread
 from sparsecov.spectral.basis import Basis
@@ -25,7 +26,7 @@ class SpectralFit:
         covariance: the estimate on the grid.
         basis: the modes, whose `eigenvalues` are in the order of the spectra.
         spectrum, sample_spectrum: each mode's fitted variance and its mean square, shape (p,).
-        parameters, standard_errors: by name. The sample and diagonal models name none of their
+        parameters: each `Parameter` by name. The sample and diagonal models name none of their
             variances; see `spectrum_standard_error`.
         fisher_information: of all the samples together, in the order of `parameters`. The
             diagonal model's is a sparse matrix, with its distinct variances first; the sample
@@ -40,8 +41,7 @@ class SpectralFit:
     basis: Basis
     spectrum: Floats
     sample_spectrum: Floats
-    parameters: dict[str, float]
-    standard_errors: dict[str, float]
+    parameters: dict[str, Parameter]
     fisher_information: Any
     n_samples: int
     dof: int
@@ -81,10 +81,7 @@ class SpectralFit:
     def _figures(self) -> dict[str, Any]:
         """What the command prints and the model file records."""
         names = ("model", "n_parameters", "log_likelihood", "aic", "bic", "variance_ratio")
-        parameters = {
-            name: {"value": value, "standard_error": self.standard_errors[name]}
-            for name, value in self.parameters.items()
-        }
+        parameters = {name: estimate._figures() for name, estimate in self.parameters.items()}
         return {**{name: getattr(self, name) for name in names}, "parameters": parameters}
 
     def _penalized(self, penalty: float) -> float | None:
@@ -94,8 +91,5 @@ class SpectralFit:
 
     def __repr__(self) -> str:
         parts = [repr(self.model), f"{self.n_samples} samples of {self.basis.n_modes} modes"]
-        parts += [
-            f"{name}={value:.6g} ± {self.standard_errors[name]:.2g}"
-            for name, value in self.parameters.items()
-        ]
+        parts += [f"{name}={estimate}" for name, estimate in self.parameters.items()]
         return f"SpectralFit({', '.join(parts)})"

@@ -85,7 +85,7 @@ def test_own_errors_a_chosen_background_and_inflation(capsys):
 def test_a_model_from_stations_is_laid_on_the_backgrounds_grid(capsys):
     rho = Correlation("powerlaw", 150)
     model = IsotropicCovariance(rho, 2.0, lat=[0, 1], lon=[0, 1])
-    model.attrs["parameters"] = {"sigma_o": 1.5}
+    model.attrs["parameters"] = {"sigma_o": {"value": 1.5}}
     sparsecov.save(model, "model.nc")
     GRID.to_xarray(MODEL.mean, name="t").to_netcdf("bg.nc")
     assert analyze("--sigma-o 1") == 2 and "--background" in capsys.readouterr().err
@@ -95,7 +95,7 @@ def test_a_model_from_stations_is_laid_on_the_backgrounds_grid(capsys):
 
 
 def test_samples_and_the_figure(folder):
-    assert analyze("--sigma-o 0.5 --samples 900 --seed 1 --plot out.png") == 0
+    assert analyze("--sigma-o 0.5 --n-samples 900 --seed 1 --plot out.png") == 0
     found = xr.load_dataset("out.nc")
     assert_allclose(found.samples.values.var(axis=0), found["variance"], rtol=0.2)
     assert (folder / "out.png").read_bytes().startswith(b"\x89PNG")
@@ -172,3 +172,23 @@ def test_every_estimator_reads_the_differences(differences, capsys):
     assert analyze("--sigma-o 9") == 0 and "give --background" in capsys.readouterr().err
     assert run("spectral nmc.nc") == 0
     assert run("compare nmc.nc") == 0
+
+
+@pytest.mark.parametrize("method", ["exact", "local"])
+@pytest.mark.parametrize("place", [{"grid": GRID}, {"lat": [0, 1], "lon": [0, 1]}])
+def test_inflation_and_a_new_grid_keep_the_nugget(place, method):
+    rho = Correlation("soar", 150)
+    sparsecov.save(IsotropicCovariance(rho, 2.0, nugget=0.5, **place), "model.nc")
+    GRID.to_xarray(MODEL.mean, name="t").to_netcdf("bg.nc")
+    assert analyze(f"--background bg.nc --sigma-o 1 --inflation 3 --method {method}") == 0
+    cells = cartesian_km(*map(GRID.pack, GRID.lat_lon()))
+    correlation = rho(np.linalg.norm(cells[:, None] - cells, axis=2))
+    check_output(1.0, b=12 * (correlation + 0.5 * np.eye(29)))
+
+
+def test_the_recorded_seed_repeats_the_samples():
+    assert analyze("--sigma-o 1 --seed 1") == 2
+    assert analyze("--sigma-o 1 --n-samples 2") == 0
+    first = xr.load_dataset("out.nc")
+    assert analyze(f"--sigma-o 1 --n-samples 2 --seed {first.attrs['seed']}") == 0
+    xr.testing.assert_equal(xr.load_dataset("out.nc").samples, first.samples)

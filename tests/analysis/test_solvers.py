@@ -59,6 +59,7 @@ PRIORS = {
     "isotropic": IsotropicCovariance(
         Correlation("soar", 150), RNG.uniform(1, 2, GRID.size), grid=GRID
     ),
+    "nugget": IsotropicCovariance(Correlation("soar", 150), 1.5, nugget=0.4, grid=GRID),
     "tapered": TaperedCovariance.from_anomalies(
         RNG.standard_normal((6, GRID.size)), POSITIONS, cutoff=400, grid=GRID
     ),
@@ -222,7 +223,7 @@ def test_fields_come_back_as_the_background_came():
     labelled = run(optimal_interpolation, PRIORS["precision"], background=field)
     assert labelled.variance.dims == ("time", "lon", "lat")
     assert_array_equal(labelled.analysis[0].T, GRID.unpack(plain.analysis))
-    xr.testing.assert_identical(labelled.to_dataset(), plain.to_dataset())
+    xr.testing.assert_identical(labelled.to_xarray(), plain.to_xarray())
     assert labelled.sample(2, rng=0).dims == ("sample", "lat", "lon")
     gridded = run(optimal_interpolation, PRIORS["precision"], background=GRID.unpack(BACKGROUND))
     assert_array_equal(gridded.variance, GRID.unpack(plain.variance))

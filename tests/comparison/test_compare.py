@@ -92,7 +92,7 @@ RICHER = {"spectral-exponential": ("spectral-exponential-floor", "spectral-mater
 def test_each_family_wins_on_its_own_data(family):
     make, count = FAMILIES[family]
     rng = np.random.default_rng(0)
-    comparison = compare(labelled(5 + make(rng).sample(count, rng=rng)), folds=2)
+    comparison = compare(labelled(5 + make(rng).sample(count, rng=rng)), n_folds=2)
     assert comparison.best.name in (family, *RICHER.get(family, ())), comparison
     assert comparison[family].difference > -0.05
 
@@ -100,7 +100,7 @@ def test_each_family_wins_on_its_own_data(family):
 def test_averaging_wins_for_a_tiny_ensemble_whose_variance_changes_slowly():
     spread = np.exp(np.linspace(0, 4, 16))
     samples = spread * smooth_samples(9, (14, 16), length=1.2, noise=0.2)
-    comparison = compare(samples, neighbors=4, folds=3)
+    comparison = compare(samples, neighbors=4, n_folds=3)
     assert comparison.best.name == "precision-4-averaged", comparison
 
 
@@ -112,7 +112,7 @@ def seasonal():
 
 def test_scores_and_errors_match_a_plain_cross_validation(seasonal):
     comparison = compare(
-        seasonal, estimators=["diagonal", "ledoit-wolf"], folds=4, deseason=True, detrend=True
+        seasonal, estimators=["diagonal", "ledoit-wolf"], n_folds=4, deseason=True, detrend=True
     )
     values = seasonal.values.reshape(62, -1)
     design = np.column_stack([np.eye(12)[np.arange(62) % 12], seasonal.time.astype(float) / 1e17])
@@ -127,15 +127,15 @@ def test_scores_and_errors_match_a_plain_cross_validation(seasonal):
     assert diagonal.score == pytest.approx(np.average(expected, weights=weights))
     gaps = np.subtract(expected, comparison.best.fold_scores)
     assert diagonal.difference == pytest.approx(np.average(gaps, weights=weights))
-    assert diagonal.difference_error == pytest.approx(gaps.std(ddof=1) / 2, rel=0.03)
+    assert diagonal.difference_standard_error == pytest.approx(gaps.std(ddof=1) / 2, rel=0.03)
     assert diagonal.n_parameters == SIZE
     assert pickle.loads(pickle.dumps(comparison)) == comparison
 
 
 def test_every_score_is_a_density_of_the_same_values_fitted_without_the_held_out_samples(seasonal):
     field = seasonal.diff("time", 1).isel(time=slice(24))
-    comparison = compare(field, neighbors=4, folds=2)
-    rescaled = compare(1000 * field + 7, neighbors=4, folds=2)
+    comparison = compare(field, neighbors=4, n_folds=2)
+    rescaled = compare(1000 * field + 7, neighbors=4, n_folds=2)
     assert [each.name for each in comparison.estimators if each.reason] == ["sample"]
     for each in comparison.estimators[:-1]:
         covariance = fit_estimator(field[:12], each.name)
@@ -161,12 +161,12 @@ def test_isotropic_fit_recovers_its_parameters_from_several_blocks():
 def test_estimators_that_do_not_apply_give_their_reason():
     samples = smooth_samples(15, (5, 6), noise=0.3)
     samples[:, 2, 2] = np.nan
-    with_land = compare(samples, neighbors=4, folds=3)
+    with_land = compare(samples, neighbors=4, n_folds=3)
     assert "land" in with_land["spectral-matern"].reason
     assert "latitude" in with_land["isotropic"].reason
     assert "singular" in with_land["sample"].reason
     assert with_land["sample"].score is None and with_land["tapered"].reason is None
-    loose = compare(samples[:, 0], folds=3)
+    loose = compare(samples[:, 0], n_folds=3)
     applied = {each.name for each in loose.estimators if each.reason is None}
     assert applied == {"diagonal", "sample", "ledoit-wolf", "truncated-svd"}
     with pytest.raises(NoEstimateError, match="none of the estimators"):
@@ -185,8 +185,8 @@ def test_a_cell_that_varies_only_in_one_fold_is_left_out_for_all():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"folds": 1}, "at least 2"),
-        ({"folds": 13}, "cannot make 13 folds"),
+        ({"n_folds": 1}, "at least 2"),
+        ({"n_folds": 13}, "cannot make 13 folds"),
         ({"estimators": ["magic"]}, "choose from"),
         ({"neighbors": 5}, "neighbors must be"),
         ({"basis": "wavelet"}, "basis must be"),

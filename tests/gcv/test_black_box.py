@@ -31,7 +31,7 @@ def score(residual, trace):
     return len(residual) * (residual @ residual) / trace**2
 
 
-@pytest.mark.parametrize("options", [{"trace": "exact"}, {"trace": "hutch++", "probes": SIZE}])
+@pytest.mark.parametrize("options", [{"trace": "exact"}, {"trace": "hutch++", "n_probes": SIZE}])
 def test_a_linear_black_box_agrees_with_the_dense_formula(options):
     errors = 0.3**DISTANCE
     tuning = gcv.tune_black_box(
@@ -48,11 +48,13 @@ def test_a_linear_black_box_agrees_with_the_dense_formula(options):
 
 @pytest.mark.parametrize("criterion", ["gcv", "unbiased_risk"])
 def test_it_finds_what_tune_finds_with_the_same_probes(criterion):
-    options = {"sigma_o": 0.3, "criterion": criterion, "trace": "random", "probes": 4, "rng": 1}
+    options = {"sigma_o": 0.3, "criterion": criterion, "trace": "random", "n_probes": 4, "rng": 1}
     outside = gcv.tune_black_box(smooth, DATA, parameters=LAMBDAS, refine=True, **options)
     inside = gcv.tune(DenseCovariance(SIGNAL), np.eye(SIZE), DATA, **options)
     assert outside.lam == pytest.approx(inside.lam, rel=0.01)
-    assert outside.effective_dof_error == pytest.approx(inside.effective_dof_error, rel=0.01)
+    assert outside.effective_dof_standard_error == pytest.approx(
+        inside.effective_dof_standard_error, rel=0.01
+    )
 
 
 def test_lambda_and_iterations_follow_equation_3_19_from_one_run_for_each_probe():
@@ -68,7 +70,7 @@ def test_lambda_and_iterations_follow_equation_3_19_from_one_run_for_each_probe(
 
     with pytest.warns(SparsecovWarning, match="trace is uncertain"):
         tuning = gcv.tune_black_box(
-            recorded, DATA, parameters=LAMBDAS, iterations=20, sigma_o=0.3, probes=2, rng=0
+            recorded, DATA, parameters=LAMBDAS, iterations=20, sigma_o=0.3, n_probes=2, rng=0
         )
     assert set(Counter(lam for lam, _ in calls).values()) == {3}
     changes = np.unique([data - DATA for _, data in calls if np.any(data != DATA)], axis=0)
@@ -117,7 +119,7 @@ def test_soft_thresholding_has_a_degree_of_freedom_for_each_survivor():
 
     tuning = gcv.tune_black_box(shrink, DATA, parameters={"cut": 0.7}, perturbation=1e-6, rng=0)
     assert tuning.effective_dof == pytest.approx(np.sum(np.abs(DATA) > 0.7))
-    assert np.isnan(tuning.effective_dof_error)
+    assert np.isnan(tuning.effective_dof_standard_error)
 
 
 def test_partial_gcv_perturbs_and_scores_only_the_subset():
@@ -130,7 +132,7 @@ def test_partial_gcv_perturbs_and_scores_only_the_subset():
     options = {"subset": last, "error_variance": variance, "trace": "exact"}
     tuning = gcv.tune_black_box(function, DATA, parameters={"lam": 0.1}, **options)
     residual = ((DATA - smooth(DATA, 0.1)) / np.sqrt(variance))[last]
-    assert tuning.n_observations == 25
+    assert tuning.n_used == 25
     assert tuning.gcv == pytest.approx(score(residual, 25 - influence(0.1).diagonal()[last].sum()))
 
 
@@ -251,12 +253,12 @@ def box(comm, **options):
 
 def results(comm):
     tunings = [
-        box(comm, trace="hutch++", probes=2, refine=True, rng=0),
+        box(comm, trace="hutch++", n_probes=2, refine=True, rng=0),
         gcv.tune(model, np.eye(40), data, parameters={"length": [-1.0, 1, 4, 16]}, comm=comm),
     ]
     return [[t.parameters, t.gcv, [str(f) for f in t.failures]] for t in tunings]
 
-unseeded = box(world, probes=3).gcv
+unseeded = box(world, n_probes=3).gcv
 report = world.gather([len(runs), unseeded, results(world)])
 if world.rank == 0:
     print(json.dumps([report, results(None)]))

@@ -65,8 +65,8 @@ def check(tuning, expected, rtol=1e-7):
 SOLVERS = [
     {"solver": "dense"},
     {"solver": "sparse"},
-    {"solver": "sparse", "trace": "hutch++", "probes": 150},
-    {"solver": "iterative", "trace": "hutch++", "probes": 150},
+    {"solver": "sparse", "trace": "hutch++", "n_probes": 150},
+    {"solver": "iterative", "trace": "hutch++", "n_probes": 150},
 ]
 every_solver = pytest.mark.parametrize(
     "options", SOLVERS, ids=lambda o: "-".join(map(str, o.values()))
@@ -188,7 +188,7 @@ def test_random_traces_are_unbiased_and_their_error_bars_true(trace, distributio
     runs = [gcv.tune(*problem, **options, rng=seed) for seed in range(60)]
     errors = np.array([run.effective_dof for run in runs])
     errors -= formulas(precision, operator, values, 0.1)["effective_dof"]
-    stated = np.sqrt(np.mean([run.effective_dof_error**2 for run in runs]))
+    stated = np.sqrt(np.mean([run.effective_dof_standard_error**2 for run in runs]))
     assert abs(errors.mean()) < 3.5 * stated / np.sqrt(60)
     assert errors.std() == pytest.approx(stated, rel=0.3)
 
@@ -197,15 +197,15 @@ def test_random_traces_are_unbiased_and_their_error_bars_true(trace, distributio
 def test_hutch_beats_plain_probes_of_equal_cost_when_few_modes_are_fitted(solver):
     precision, operator, values = case(count=90)
     problem, options = (SparsePrecision(precision), operator, values), {"lam": 3, "solver": solver}
-    plain = gcv.tune(*problem, trace="random", probes=45, rng=0, **options)
-    reduced = gcv.tune(*problem, trace="hutch++", probes=15, rng=0, **options)
-    assert reduced.effective_dof_error < plain.effective_dof_error / 4
+    plain = gcv.tune(*problem, trace="random", n_probes=45, rng=0, **options)
+    reduced = gcv.tune(*problem, trace="hutch++", n_probes=15, rng=0, **options)
+    assert reduced.effective_dof_standard_error < plain.effective_dof_standard_error / 4
 
 
 def test_one_set_of_probes_serves_every_lambda_and_every_solver():
     precision, operator, values = case(count=90)
     implicit = LinearOperator(operator.shape, operator.dot, operator.T.dot)
-    options = {"trace": "random", "probes": 2, "rng": 5, "lam": np.logspace(-3, 1, 17)}
+    options = {"trace": "random", "n_probes": 2, "rng": 5, "lam": np.logspace(-3, 1, 17)}
     direct = gcv.tune(SparsePrecision(precision), operator, values, **options)
     dense = DenseCovariance(np.linalg.inv(precision.toarray()))
     matrix_free = gcv.tune(dense, implicit, values, **options)
@@ -327,7 +327,7 @@ def test_a_labeled_background_gives_a_labeled_analysis_and_the_result_pickles():
         ({"criterion": "unbiased_risk"}, "needs the noise"),
         ({"trace": "guess"}, "trace must be"),
         ({"distribution": "uniform"}, "distribution must be"),
-        ({"probes": 0}, "probes must be at least 1"),
+        ({"n_probes": 0}, "probes must be at least 1"),
         ({"solver": "iterative"}, "no exact trace"),
         ({"lam": [0, 1]}, "lam must be positive"),
         ({"lam": []}, "list of values"),

@@ -60,7 +60,7 @@ def test_random_traces_are_repeatable_and_within_their_error(capsys):
     assert result == tune(capsys, "--trace", "random")
     assert result != tune(capsys, "--trace", "random", "--seed", "1")
     gap = result["effective_dof"] - formula(result["lambda"])[2]
-    assert 0 < abs(gap) < 4 * result["effective_dof_error"]
+    assert 0 < abs(gap) < 4 * result["effective_dof_standard_error"]
 
 
 def test_the_background_replaces_the_mean(capsys):
@@ -107,8 +107,8 @@ def test_doubts_go_to_standard_error_beside_the_table(capsys):
     [
         ("--lambda 5:1", "LOW below HIGH"),
         ("--lambda nan", "positive numbers"),
-        ("--probes 3", "needs --trace random"),
-        ("--criterion unbiased-risk", "give --sigma-o"),
+        ("--n-probes 3", "needs --trace random"),
+        ("--criterion unbiased_risk", "give --sigma-o"),
         ("--length-km 100:200", "isotropic"),
         ("--lambda 1 --plot curve.png", "no curve"),
         ("--plot curve.txt", "format"),
@@ -138,3 +138,11 @@ def test_the_figure_shows_the_curve_or_the_surface():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("λ", "gain")
     with pytest.raises(sparsecov.InputError, match="lam, gain"):
         plot_tuning(tuning, over="length")
+
+
+def test_a_search_over_lengths_keeps_the_nugget(capsys):
+    noisy = IsotropicCovariance(ISOTROPIC.correlation, nugget=0.3, grid=GRID, mean=ISOTROPIC.mean)
+    sparsecov.save(noisy, "noisy.nc")
+    given = tune(capsys, "--lambda", "0.1", model="noisy.nc")
+    rebuilt = tune(capsys, "--lambda", "0.1", "--length-km", "200", model="noisy.nc")
+    assert figures(rebuilt) == pytest.approx(figures(given))

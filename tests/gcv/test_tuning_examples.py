@@ -48,7 +48,7 @@ def test_partial_gcv_improves_the_end_of_the_4d_var_window(example, monkeypatch)
     monkeypatch.setattr(var, "CANDIDATES", {"lam": [0.1, 10.0], "growth": [0.01, 0.3, 10.0]})
     experiment = var.Experiment(0)
     tuning = experiment.tune()
-    assert tuning.n_observations == var.SIZE
+    assert tuning.n_used == var.SIZE
     risk = experiment.risk(**tuning.parameters)
     assert risk <= 1.1 * experiment.least_risk()
     assert risk < experiment.risk(var.BACKGROUND_ERROR**-2, 0.0)

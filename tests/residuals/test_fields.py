@@ -30,6 +30,6 @@ def test_matern_with_a_constant_mean(nu, tau, sigma2, a_range, ln_profile_like):
     fit = fit_residuals(table, ErrorModel("matern", smoothness=nu), bias="constant")
     # fields' likelihood is flat enough here that its search ends 3e-4 from the maximum.
     expected = [tau, np.sqrt(sigma2), a_range * np.sqrt(2 * (nu - 1))]
-    np.testing.assert_allclose(fit.to_frame().value[:3], expected, rtol=5e-4)
+    np.testing.assert_allclose(fit.to_pandas().value[:3], expected, rtol=5e-4)
     ours = -(fit.cost + len(wide) * np.log(2 * np.pi)) / 2
     assert -1e-9 < ours - ln_profile_like < 1e-5

@@ -83,8 +83,8 @@ def test_estimate_and_errors_match_a_plain_search(network):
     covariance = 2 / len(times) * np.linalg.inv(second)
     errors = np.sqrt(covariance.diagonal())
     fit = fit_residuals(table)
-    np.testing.assert_allclose(fit.to_frame().value, best, rtol=1e-4)
-    np.testing.assert_allclose(fit.to_frame().standard_error, errors, rtol=1e-3)
+    np.testing.assert_allclose(fit.to_pandas().value, best, rtol=1e-4)
+    np.testing.assert_allclose(fit.to_pandas().standard_error, errors, rtol=1e-3)
     np.testing.assert_allclose(fit.correlations, covariance / np.outer(errors, errors), atol=1e-3)
 
 
@@ -204,7 +204,7 @@ def test_a_users_model_gives_the_built_in_estimate(network, stationary):
     start = {"sigma_o": 2, "sigma_f": 1, "length_km": 500}
     own = fit_residuals(table, CustomModel(powerlaw, start, stationary=stationary))
     np.testing.assert_allclose(
-        own.to_frame().iloc[:, :2], fit_residuals(table).to_frame().iloc[:, :2], 1e-3
+        own.to_pandas().iloc[:, :2], fit_residuals(table).to_pandas().iloc[:, :2], 1e-3
     )
 
 
@@ -225,5 +225,5 @@ def test_a_users_derivatives_give_the_closed_form_variance(network):
 def test_units_order_and_meridian_do_not_matter(network, method, scale):
     table = simulate_residuals(network(50, 10, gaps=0.1), TRUTH, rng=3)
     other = table.assign(value=table.value * scale, lon=(table.lon + 360) % 360).iloc[::-1]
-    first, second = (fit_residuals(t, method=method).to_frame() for t in (table, other))
+    first, second = (fit_residuals(t, method=method).to_pandas() for t in (table, other))
     np.testing.assert_allclose(second, first * np.c_[[scale, scale, 1]], rtol=2e-3)

@@ -27,7 +27,7 @@ def by_time(table):
 
 
 def values(fit):
-    return fit.to_frame().value.to_numpy()
+    return fit.to_pandas().value.to_numpy()
 
 
 def eq_b10(times, ratio, rho):
@@ -73,7 +73,7 @@ def test_hollingsworth_lonnberg_with_empty_bins(network):
     table["lat"] = 40 + (table.lat - 40) / 5
     table["lon"] = table.lon / 5 + 20 * (table.station % 2)
     table = simulate_residuals(table, TRUTH | {"length_km": 150}, rng=0)
-    fit = fit_residuals(table, method="hl", bins=40, max_distance_km=2000)
+    fit = fit_residuals(table, method="hl", n_bins=40, max_distance_km=2000)
     pairs = [
         np.c_[r[np.triu_indices(len(v), 1)], np.outer(v, v)[np.triu_indices(len(v), 1)]]
         for r, v in by_time(table)
@@ -98,7 +98,7 @@ def test_hollingsworth_lonnberg_with_empty_bins(network):
 def test_pairwise_is_maximum_likelihood_without_gaps(network):
     table = simulate_residuals(network(), TRUTH, rng=0)
     exact, pairwise = (fit_residuals(table, method=name) for name in ("ml", "pairwise"))
-    np.testing.assert_allclose(pairwise.to_frame(), exact.to_frame(), rtol=1e-3)
+    np.testing.assert_allclose(pairwise.to_pandas(), exact.to_pandas(), rtol=1e-3)
     assert pairwise.cost == pytest.approx(exact.cost)
 
 
@@ -133,7 +133,7 @@ def test_desroziers_finds_the_errors_of_an_optimal_analysis(network):
     for name, estimate in desroziers(table).items():
         assert abs(estimate.value - truth[name]) < 3 * estimate.standard_error < 0.1
     comparison = compare_methods(table)
-    frame = comparison.to_frame().xs("sigma_f", level="parameter")
+    frame = comparison.to_pandas().xs("sigma_f", level="parameter")
     assert list(frame.index) == ["ml", "gcv", "hl", "desroziers"]
     assert np.all(np.abs(frame.value - 2) < 3 * frame.standard_error)
     assert "desroziers" in repr(comparison)
@@ -152,8 +152,8 @@ def test_station_means_give_the_restricted_likelihood_on_a_full_network(network)
     contrasts = np.linalg.svd(np.ones((1, 5)))[2][1:] @ table.value.to_numpy().reshape(5, 40)
     expected = fit_residuals(table[table.time < 4].assign(value=contrasts.ravel()))
     fit = fit_residuals(table.assign(value=table.value + table.station), bias="station")
-    np.testing.assert_allclose(fit.to_frame(), expected.to_frame(), rtol=1e-3)
-    assert fit.degrees_of_freedom == 160
+    np.testing.assert_allclose(fit.to_pandas(), expected.to_pandas(), rtol=1e-3)
+    assert fit.dof == 160
     np.testing.assert_allclose(
         fit.bias.value, table.groupby("station").value.transform("mean") + table.station
     )
@@ -174,23 +174,23 @@ def test_linear_bias_is_generalized_least_squares(network):
         matrix = sigma_o**2 * np.eye(len(v)) + sigma_f**2 * Correlation("powerlaw", length)(r)
         weighted = np.linalg.solve(matrix, design[table.time == time]).T
         normal, right = normal + weighted @ design[table.time == time], right + weighted @ v
-    beta = fit.to_frame().loc[["bias", "bias_lon", "bias_type_b"]]
+    beta = fit.to_pandas().loc[["bias", "bias_lon", "bias_type_b"]]
     np.testing.assert_allclose(beta.value, np.linalg.solve(normal, right), rtol=1e-4)
     np.testing.assert_allclose(
         beta.standard_error, np.diag(np.linalg.inv(normal)) ** 0.5, rtol=0.03
     )
     np.testing.assert_allclose(fit.bias.value, design @ beta.value, atol=1e-9)
-    assert fit.degrees_of_freedom == len(table) - 3
+    assert fit.dof == len(table) - 3
 
 
 def test_successive_corrections_remove_a_smooth_bias_from_moving_platforms(network):
     clean = simulate_residuals(network(60, 40, moving=True), TRUTH, rng=0)
     bias = 4 * np.sin(clean.lat / 6) * np.cos(clean.lon / 8)
     table = clean.assign(value=clean.value + bias)
-    fit, reference = fit_residuals(table, bias="successive"), fit_residuals(clean).to_frame()
+    fit, reference = fit_residuals(table, bias="successive"), fit_residuals(clean).to_pandas()
     assert np.std(fit.bias.value - bias) < 0.25 * np.std(bias)
     assert np.all(np.abs(values(fit) - reference.value) < 1.5 * reference.standard_error)
-    assert 10 < len(table) - fit.degrees_of_freedom < 100
+    assert 10 < len(table) - fit.dof < 100
     assert fit_residuals(table).parameters["sigma_f"].value > 2.3
 
 
@@ -200,5 +200,5 @@ def test_gcv_of_winds_with_stated_errors(network):
     model = ErrorModel(winds=True, use_errors=True)
     table = network().assign(error=lambda t: 1 + t.station % 2)
     table = simulate_residuals(table, truth | known, model, rng=0)
-    frame = fit_residuals(table, model, method="gcv", fixed=known).to_frame()[:3]
+    frame = fit_residuals(table, model, method="gcv", fixed=known).to_pandas()[:3]
     assert np.all(np.abs(frame.value - list(truth.values())) < 3 * frame.standard_error)

@@ -15,7 +15,7 @@ CROSS = TRUTH | {"length_km": 500, "cross_correlation": -0.25, "length_cross_km"
 
 
 def assert_recovers(fit, truth, *, precision=0.15):
-    frame = fit.to_frame().loc[list(truth)]
+    frame = fit.to_pandas().loc[list(truth)]
     assert np.all(np.abs(frame.value - list(truth.values())) < 3.5 * frame.standard_error), frame
     assert np.all(frame.standard_error < precision * np.abs(list(truth.values()))), frame
 

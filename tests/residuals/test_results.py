@@ -30,13 +30,13 @@ def fit(table):
 
 
 def test_covariance_is_the_fitted_model_and_survives_a_file(fit, tmp_path):
-    _, sigma, length = fit.to_frame().value
+    _, sigma, length = fit.to_pandas().value
     points = cartesian_km(fit.places.lat, fit.places.lon)
     expected = sigma**2 / (1 + 0.5 * (cdist(points, points) / length) ** 2)
     sparsecov.save(pickle.loads(pickle.dumps(fit)).covariance, tmp_path / "b.nc")
     loaded = sparsecov.load(tmp_path / "b.nc")
     np.testing.assert_allclose(loaded.matvec(np.eye(40)), expected)
-    assert loaded.attrs["parameters"]["sigma_o"] == fit.parameters["sigma_o"].value
+    assert loaded.attrs["parameters"]["sigma_o"]["value"] == fit.parameters["sigma_o"].value
     assert "length_km" in repr(fit) and "±" in repr(fit)
 
 
@@ -110,7 +110,7 @@ def test_bounds_hold_and_equal_fixing(table):
     with pytest.warns(SparsecovWarning, match="length_km ended on its bound of 100"):
         bounded = fit_residuals(table, bounds={"length_km": (None, 100)})
     fixed = fit_residuals(table, fixed={"length_km": 100})
-    np.testing.assert_allclose(bounded.to_frame(), fixed.to_frame(), rtol=1e-3)
+    np.testing.assert_allclose(bounded.to_pandas(), fixed.to_pandas(), rtol=1e-3)
     assert bounded.parameters["length_km"].on_bound and fixed.parameters["length_km"].fixed
 
 
@@ -127,7 +127,7 @@ def test_two_white_errors_are_named_as_not_identifiable(table):
     )
     with pytest.warns(SparsecovWarning, match="a and b are not identifiable together"):
         fit = fit_residuals(table, model)
-    errors = fit.to_frame().standard_error
+    errors = fit.to_pandas().standard_error
     assert errors["a"] == errors["b"] == np.inf and np.isfinite(errors["c"])
 
 
@@ -142,7 +142,7 @@ def test_stations_too_far_apart_cannot_separate_the_errors(table, method):
 @pytest.mark.parametrize("seed", range(2))
 def test_white_residuals_end_with_their_total_variance(table, method, seed, recwarn):
     white = table.assign(value=np.random.default_rng(seed).standard_normal(len(table)))
-    frame = fit_residuals(white, method=method).to_frame()
+    frame = fit_residuals(white, method=method).to_pandas()
     assert len(recwarn) > 0 or frame.standard_error["sigma_f"] > 0.15 * frame.value["sigma_f"]
     if method != "gcv":
         assert np.hypot(*frame.value[:2]) == pytest.approx(
@@ -164,7 +164,7 @@ def test_a_saved_sigma_o_is_in_the_fields_units(network):
     given = TRUTH | {"sigma_o[2]": 3, "vertical_o": 0, "vertical_f": 0}
     table = simulate_residuals(network(20, 5, levels=[1, 2]), given, rng=0)
     upper = fit_residuals(table, fixed=given).covariance_on(lat=[0], lon=[0], level=2)
-    assert upper.attrs["parameters"]["sigma_o"] == 3
+    assert upper.attrs["parameters"]["sigma_o"]["value"] == 3
 
 
 def test_an_unfinished_search_is_an_error(table, monkeypatch):

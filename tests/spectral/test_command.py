@@ -80,6 +80,33 @@ def test_plot_shows_the_fitted_law_with_units(field):
     fit = fit_spectrum(field, "exponential", basis=("sine", "cosine"))
     ax = plot_spectrum(fit, ax=Figure().subplots())
     wavenumber, level = ax.lines[1].get_data()
-    law = np.exp(-fit.parameters["alpha"] * wavenumber**2) / fit.parameters["c"]
+    law = np.exp(-fit.parameters["alpha"].value * wavenumber**2) / fit.parameters["c"].value
     np.testing.assert_allclose(level, law, rtol=0.05)
     assert "K²" in ax.get_ylabel()
+
+
+def test_a_law_that_misses_the_variance_is_not_selected_on_bic(field, path, capsys):
+    eigenvalues = BASIS.eigenvalues
+    saturated = -3 * np.log(np.maximum(-eigenvalues, np.sort(-eigenvalues)[3]))
+    values = SpectralCovariance(BASIS, log_spectrum=saturated).sample(30, rng=0)
+    field.copy(data=values.reshape(field.shape)).to_netcdf(path)
+    model = path.with_name("model.nc")
+    command = ["spectral", path, "--basis", "sine,cosine", "-o", model, "--json", "--model"]
+    assert main([*command, "diagonal,powerlaw"]) == 0
+    out, err = capsys.readouterr()
+    diagonal, powerlaw = json.loads(out)["models"]
+    assert powerlaw["bic"] < diagonal["bic"] and powerlaw["variance_ratio"] > 2
+    assert json.loads(out)["selected"] == "diagonal" and "--model powerlaw" in err
+    total = values.var(axis=0, ddof=1).sum()
+    assert sparsecov.load(model).diagonal().sum() == pytest.approx(total)
+    assert main([*command, "powerlaw"]) == 0
+    assert sparsecov.load(model).attrs["model"] == "powerlaw"
+
+
+def test_any_dimension_can_count_the_samples(field):
+    odd = field.rename(member="case").transpose("y", "case", "x")
+    fit = fit_spectrum(odd, "exponential", sample_dims="case")
+    assert fit.bic == pytest.approx(fit_spectrum(field, "exponential").bic)
+    ranking = sparsecov.compare(odd, estimators=["diagonal"], sample_dims="case").to_pandas()
+    expected = sparsecov.compare(field, estimators=["diagonal"]).best.score
+    assert ranking.loc["diagonal", "score"] == pytest.approx(expected)

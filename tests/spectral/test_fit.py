@@ -50,7 +50,9 @@ def test_decay_matches_a_general_optimizer_without_profiling(model):
         return 11 / 2 * np.sum(np.log(2 * np.pi * spectrum) + squares / spectrum)
 
     best = minimize(cost, np.log(truth), method="Nelder-Mead", tol=1e-9)
-    np.testing.assert_allclose(list(fit.parameters.values()), np.exp(best.x), rtol=1e-4)
+    np.testing.assert_allclose(
+        [p.value for p in fit.parameters.values()], np.exp(best.x), rtol=1e-4
+    )
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-6)
     assert fit.aic == pytest.approx(2 * best.fun + 2 * len(truth))
     assert fit.bic == pytest.approx(2 * best.fun + np.log(11) * len(truth))
@@ -63,14 +65,16 @@ def test_information_and_spectrum_covariance_match_finite_differences(model):
     spectrum = law(SINES.eigenvalues, *truth)
     fit = fit_spectrum(with_exact_spectrum(SINES, spectrum), model, basis=SINES, mean=0)
     np.testing.assert_allclose(fit.spectrum, spectrum, rtol=1e-3)
-    at = np.array(list(fit.parameters.values()))
+    at = np.array([p.value for p in fit.parameters.values()])
     jacobian = np.array(
         [law(SINES.eigenvalues, *(at + 1e-20j * unit)).imag / 1e-20 for unit in np.eye(len(at))]
     )
     information = 2 / 2 * (jacobian / fit.spectrum**2) @ jacobian.T
     np.testing.assert_allclose(fit.fisher_information, information, rtol=1e-9)
     inverse = np.linalg.inv(information)
-    np.testing.assert_allclose(list(fit.standard_errors.values()), np.sqrt(inverse.diagonal()))
+    np.testing.assert_allclose(
+        [p.standard_error for p in fit.parameters.values()], np.sqrt(inverse.diagonal())
+    )
     expected = jacobian.T @ inverse @ jacobian
     np.testing.assert_allclose(fit.spectrum_covariance(), expected, atol=1e-10 * expected.max())
     np.testing.assert_allclose(fit.spectrum_standard_error, np.sqrt(expected.diagonal()))
@@ -111,8 +115,11 @@ def test_own_decay_agrees_with_the_built_in_one():
         lambda e, a: a[0] * np.log(1 - a[1] * abs(a[1]) * e), [1, 5], names=["alpha", "length"]
     )
     mine, theirs = (fit_spectrum(samples, model, basis=SINES) for model in (own, "matern"))
-    assert mine.parameters == pytest.approx(theirs.parameters, rel=1e-4)
-    assert mine.standard_errors == pytest.approx(theirs.standard_errors, rel=1e-4)
+    assert mine.parameters.keys() == theirs.parameters.keys()
+    for name, expected in theirs.parameters.items():
+        found = mine.parameters[name]
+        assert found.value == pytest.approx(expected.value, rel=1e-4)
+        assert found.standard_error == pytest.approx(expected.standard_error, rel=1e-4)
     pickle.dumps(mine)
 
 
@@ -143,7 +150,7 @@ def test_richer_models_are_never_less_likely(seed):
         fits = {m: fit_spectrum(samples, m, basis=basis) for m in ("diagonal", *SPECTRA)}
     level = {model: fit.log_likelihood for model, fit in fits.items()}
     assert level["diagonal"] >= level["exponential-floor"] >= level["exponential"] - 1e-5
-    if fits["exponential"].parameters["alpha"] > 0:
+    if fits["exponential"].parameters["alpha"].value > 0:
         assert level["matern"] >= max(level["exponential"], level["powerlaw"]) - 1e-5
 
 

@@ -73,8 +73,10 @@ def test_monte_carlo_spread_matches_the_fisher_information(model):
     fits = [fit_spectrum(truth.sample(60, rng=rng), model, basis=truth.basis) for _ in range(300)]
     # A standard deviation from 300 draws is good to 4%.
     for name in fits[0].parameters:
-        spread = np.std([fit.parameters[name] for fit in fits])
-        assert spread == pytest.approx(np.mean([f.standard_errors[name] for f in fits]), rel=0.13)
+        spread = np.std([fit.parameters[name].value for fit in fits])
+        assert spread == pytest.approx(
+            np.mean([f.parameters[name].standard_error for f in fits]), rel=0.13
+        )
     spectra = np.array([fit.spectrum for fit in fits])
     predicted = np.mean([fit.spectrum_covariance() for fit in fits], axis=0)
     scale = np.sqrt(predicted.diagonal())
