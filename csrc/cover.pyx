@@ -55,11 +55,14 @@ def cover(
     cdef const int64_t* p = &pointers[0]
     cdef const int32_t* lists = &neighbors[0]
     cdef bint alone
+    cdef double thrift
     for node in range(size):
         place = search(p, lists, node, node)
         start = p[node] if side < 0 else place + 1
         stop = place if side < 0 else p[node + 1]
         alone = start == stop
+        # Overlap makes better cliques, but at a high degree it would make one for each edge.
+        thrift = 2 if stop - start > 2 * LARGEST else 0
         for k in range(p[node], p[node + 1]):
             seed = weakest[k]
             count = 0
@@ -79,7 +82,9 @@ def cover(
                     best = candidates[0]
                     for i in range(1, n_candidates):
                         other = candidates[i]
-                        if strength[other] > strength[best]:
+                        if strength[other] - thrift * covered[other] > (
+                            strength[best] - thrift * covered[best]
+                        ):
                             best = other
                     kept = 0
                     for i in range(n_candidates):

@@ -1,7 +1,10 @@
-"""Entries of the dense Hessian of -log det K."""
+"""The dense Hessian of -log det K: its entries, and its factor on one rank."""
 
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
+from scipy.linalg.cython_blas cimport dsyrk, dtrsm
+from scipy.linalg.cython_lapack cimport dpotrf
 
 
 def fill(
@@ -29,3 +32,28 @@ def fill(
         column = &tile[0, column_start + j]
         for i in range(row_start, row_first.shape[0]):
             column[i] = p[row_first[i]] * q[row_second[i]] + p[row_second[i]] * q[row_first[i]]
+
+
+def factor(double[::1, :] matrix):
+    """Overwrite the lower triangle with its Cholesky factor; False if there is none.
+
+    It goes by panels because one call to LAPACK would be deaf to Ctrl-C for minutes.
+    """
+    cdef int size = matrix.shape[0], start, width, below, info
+    cdef double one = 1, minus_one = -1
+    cdef double* corner
+    for start in range(0, size, 256):
+        PyErr_CheckSignals()
+        width = min(256, size - start)
+        below = size - start - width
+        corner = &matrix[start, start]
+        with nogil:
+            dpotrf("L", &width, corner, &size, &info)
+            if info == 0 and below:
+                dtrsm("R", "L", "T", "N", &below, &width, &one, corner, &size,
+                      corner + width, &size)
+                dsyrk("L", "N", &below, &width, &minus_one, corner + width, &size,
+                      &one, &matrix[start + width, start + width], &size)
+        if info != 0:
+            return False
+    return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import signal
 import threading
@@ -12,6 +13,8 @@ from typing import Any
 
 import click
 
+from sparsecov._atomic import discard_unfinished
+from sparsecov.cli.ending import end_together, outcome_of
 from sparsecov.cli.options import (
     FieldInput,
     anomaly_options,
@@ -20,12 +23,11 @@ from sparsecov.cli.options import (
     output_option,
     with_comm,
 )
-from sparsecov.cli.output import _print, print_json
-from sparsecov.errors import SparsecovError
+from sparsecov.cli.output import print_json, print_text
 from sparsecov.parallel.ranks import Comm, is_root
 
 
-class _Terminated(SparsecovError):
+class _Terminated(BaseException):
     exit_status = 128 + signal.SIGTERM
 
 
@@ -123,7 +125,7 @@ def command(
     **options: Any,
 ) -> None:
     """Fit a sparse precision matrix to samples of a field, by maximum likelihood."""
-    with _stopping_on_sigterm(checkpoint):
+    with _stopping_on_sigterm(checkpoint, comm):
         from sparsecov._atomic import check_output
         from sparsecov.io.model import save
         from sparsecov.io.on_grid import read_on_grid
@@ -172,26 +174,33 @@ def command(
     else:
         wrap = "wraps" if model.grid.periodic else "does not wrap"
         regions = "" if model.block is None else f" in {summary['n_blocks']} blocks"
-        _print(
+        print_text(
             f"{field.n_samples:,} samples of {model.size:,} cells{regions}; longitude {wrap}"
             f"\n\n{scan}"
         )
 
 
 @contextmanager
-def _stopping_on_sigterm(checkpoint: Path | None) -> Iterator[None]:
+def _stopping_on_sigterm(checkpoint: Path | None, comm: Comm) -> Iterator[None]:
     """Every finished step is already saved, so a scheduler's signal need only end the run."""
     if checkpoint is None or threading.current_thread() is not threading.main_thread():
         yield
         return
 
+    private = None if comm is None else comm.Dup()
+
     def stop(number: int, frame: object) -> None:
         # A scheduler and its launcher may each send one.
         signal.signal(number, signal.SIG_IGN)
-        raise _Terminated(
+        error = _Terminated(
             f"stopped by SIGTERM; the finished steps are saved in {checkpoint}, and the same "
             "command resumes from there"
         )
+        if private is None:
+            raise error
+        # The signal may fall between any two collectives, so unwinding could leave ranks hanging.
+        discard_unfinished()
+        os._exit(end_together(outcome_of(error), private))
 
     previous = signal.signal(signal.SIGTERM, stop)
     try:

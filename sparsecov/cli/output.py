@@ -45,9 +45,6 @@ def print_text(text: str) -> None:
     click.echo(text)
 
 
-_print = print_text
-
-
 def _text(value: Any) -> str:
     if isinstance(value, float) and math.isinf(value):
         return str(value)

@@ -148,7 +148,7 @@ def stencil_pattern(grid: Grid, radius_squared: float) -> LowerPattern:
 
 
 def _boolean(mask: Any) -> Any:
-    values = np.asarray(mask)
+    values = np.ma.filled(np.ma.asarray(mask), False)
     if values.dtype != bool and not np.isin(values, (0, 1)).all():
         raise InputError(
             "the mask must hold booleans, True in the cells that are variables; for a field "

@@ -59,7 +59,7 @@ class Grid:
         periodic: bool = False,
     ) -> Grid:
         """The True cells of `mask` (ny, nx), with optional axes or 2-D coordinates in degrees."""
-        used = np.asarray(mask, dtype=bool)
+        used: NDArray[np.bool_] = np.ma.filled(np.ma.asarray(mask, dtype=bool), False)
         if used.ndim != 2:
             raise InputError(f"the mask must have shape (ny, nx), not {used.shape}")
         shape, cell = (used.shape[0], used.shape[1]), np.flatnonzero(used)
@@ -102,7 +102,10 @@ class Grid:
 
     def pack(self, gridded: ArrayLike) -> Floats:
         """Pick the variables (..., n) out of whole grids (..., *shape)."""
-        values = np.ma.filled(np.ma.asarray(gridded, dtype=np.float64), np.nan)
+        try:
+            values = np.ma.filled(np.ma.asarray(gridded, dtype=np.float64), np.nan)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the grid's values must be numbers: {error}") from None
         if values.shape[-2:] != self.shape:
             raise InputError(f"expected grids of shape {self.shape}, not {values.shape}")
         return values.reshape(*values.shape[:-2], -1)[..., self.cell]

@@ -24,7 +24,7 @@ _REMEDY = "repeat the first command to resume, or name an empty folder to start 
 class Checkpoint:
     """The `options` of a run, and one file for each of its tasks. Opening is collective.
 
-    A task's file is written by whichever rank runs it, and names the data that it came from.
+    A task's file is written by whichever rank runs it.
     """
 
     def __init__(
@@ -40,24 +40,20 @@ class Checkpoint:
                     f"not every rank can see the checkpoint {folder}; use a shared file system"
                 )
 
-    def load(self, task: str, data: str) -> dict[str, np.ndarray] | None:
-        """Return what `task` saved, if anything; `data` is a digest of its input."""
+    def load(self, task: str) -> dict[str, np.ndarray] | None:
+        """Return what `task` saved, if anything."""
         path = self.folder / f"{task}.npz"
         if not path.exists():
             return None
         try:
             with np.load(path, allow_pickle=False) as stored:
-                arrays = dict(stored)
-            saved_from = str(arrays.pop("data"))
+                return dict(stored)
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
             raise self.damaged(task) from None
-        if saved_from != data:
-            raise InputError(f"the checkpoint {self.folder} was made from other data; {_REMEDY}")
-        return arrays
 
-    def save(self, task: str, data: str, arrays: Mapping[str, Any]) -> None:
+    def save(self, task: str, arrays: Mapping[str, Any]) -> None:
         with replacing(self.folder / f"{task}.npz") as temporary:
-            np.savez(temporary, data=data, **arrays)
+            np.savez(temporary, **arrays)
 
     def damaged(self, task: str) -> InputError:
         path = self.folder / f"{task}.npz"

@@ -5,20 +5,20 @@ On several ranks the root alone runs Newton's method and decides; the others `se
 
 from __future__ import annotations
 
-import logging
 import time
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrs
 
 from sparsecov._arrays import Floats
 from sparsecov._core import hessian
 from sparsecov.errors import ConvergenceError
+from sparsecov.geometry.graph import Graph
 from sparsecov.linalg.cholesky import Cholesky
 from sparsecov.linalg.memory import available_bytes
 from sparsecov.linalg.threads import blas_threads, thread_count
-from sparsecov.parallel.layout import BlockCyclic, require_room
+from sparsecov.parallel.layout import BLOCK, BlockCyclic, require_room
 from sparsecov.parallel.ranks import Comm, broadcast, node_name, rank_count
 from sparsecov.parallel.scalapack import DistributedCholesky, is_open_mpi, load_scalapack
 from sparsecov.parallel.tasks import heartbeat, together
@@ -26,11 +26,19 @@ from sparsecov.selection.equations import NewtonEquations
 from sparsecov.selection.newton import REMEDY, Direction
 from sparsecov.selection.objective import Linearization, Objective
 
-logger = logging.getLogger(__name__)
-
 # H squares the condition number of Σ. Where rounding makes it indefinite, the factor of a
 # slightly raised diagonal still leads to the exact direction, by refinement.
 _JITTERS = (0, 1e-14, 1e-12, 1e-10)
+
+
+def require_dense_room(graph: Graph, comm: Comm) -> None:
+    """Refuse a Hessian that the ranks cannot hold. Collective."""
+    with together(comm):
+        mine = node_name(), available_bytes()
+    nodes, size = [mine] if comm is None else comm.allgather(mine), graph.n_parameters
+    # Columns of Σ for one block, with their copies, and ScaLAPACK's panels.
+    overhead = 8 * min(size, BLOCK) * (6 * graph.n + 2 * size)
+    require_room(size, overhead, nodes, "use solver cg, which needs no Hessian")
 
 
 class DenseSolver:
@@ -42,12 +50,7 @@ class DenseSolver:
         self._cholesky: DistributedCholesky | None = None
         size = objective.pattern.n_entries
         self._layout = layout = BlockCyclic(size, rank_count(comm), comm.rank if comm else 0)
-        with together(comm):
-            mine = node_name(), available_bytes()
-        nodes = [mine] if comm is None else comm.allgather(mine)
-        # Columns of Σ for one block, with their copies, and ScaLAPACK's panels.
-        overhead = 8 * min(size, layout.block) * (6 * objective.pattern.size + 2 * size)
-        require_room(size, overhead, nodes, "use solver cg, which needs no Hessian")
+        require_dense_room(objective.graph, comm)
         with together(comm):
             library = None if comm is None else load_scalapack(is_open_mpi())
             shape = layout.leading_dimension, max(1, len(layout.columns))
@@ -59,7 +62,8 @@ class DenseSolver:
     def direction(self, state: Linearization) -> Direction:
         for jitter in _JITTERS:
             broadcast(("factor", state.point.values, jitter), self._comm)
-            if self._factor(state.point.values, jitter, state.point.factor):
+            self._fill_together(state.point.values, jitter, state.point.factor)
+            if self._factor():
                 # With an exact factor this ends after one product, which checks it.
                 return NewtonEquations(self._objective).solve(state, self._inverse_hessian)
         raise ConvergenceError(f"the dense Hessian is singular to working precision; {REMEDY}")
@@ -70,10 +74,11 @@ class DenseSolver:
             order, *arguments = broadcast(None, self._comm)
             if order == "factor":
                 try:
-                    self._factor(*arguments)
+                    self._fill_together(*arguments)
                 except Exception:
                     # The root has the same error, and its dismissal comes next.
                     continue
+                self._factor()
             elif order == "solve":
                 self._solve(*arguments)
             else:
@@ -92,15 +97,17 @@ class DenseSolver:
         order: Any = broadcast(("solve", residual / multiplicity), self._comm)
         return 2 * self._solve(order[1]) / multiplicity
 
-    def _factor(self, values: Floats, jitter: float, factor: Cholesky | None = None) -> bool:
+    def _fill_together(self, values: Floats, jitter: float, factor: Cholesky | None = None) -> None:
         start = time.perf_counter()
         with together(self._comm):
             self._fill(factor or self._objective.symbolic.factor(values), jitter)
         self.fill_seconds = time.perf_counter() - start
+
+    def _factor(self) -> bool:
         with blas_threads(thread_count() if self._layout.size > 1000 else 1):
             if self._cholesky is not None:
                 return self._cholesky.factor(self._tiles)
-            return bool(dpotrf(self._tiles, lower=True, clean=False, overwrite_a=True)[1] == 0)
+            return hessian.factor(self._tiles)
 
     def _solve(self, rhs: Floats) -> Floats:
         if self._cholesky is not None:

@@ -22,7 +22,7 @@ from sparsecov.selection.moments import Moments
 from sparsecov.selection.newton import MAX_ITERATIONS
 from sparsecov.selection.region import Piece, Plan, label_of
 from sparsecov.selection.result import Failure, PrecisionFit
-from sparsecov.selection.run import open_checkpoint, run, warn_of_idle_ranks
+from sparsecov.selection.run import checkpoint_request, run, warn_of_idle_ranks
 from sparsecov.selection.shrinkage import Shrinkage, require_shrinkage
 from sparsecov.selection.sizing import require_fit_memory
 from sparsecov.selection.solve import Fitter, Settings, Solver
@@ -63,15 +63,14 @@ def fit_precision(
         _require_graph(graph)
         field = _field_on(graph, samples)
     pattern = graph._pattern
-    saved = open_checkpoint(
+    saved = checkpoint_request(
         checkpoint,
         {"shrinkage": str(shrinkage), "solver": solver, "n_samples": field.n_samples},
-        comm,
         rows=pattern.rows,
         columns=pattern.pointers,
     )
-    plan = Plan(lambda _: [graph], False, {}, settings, saved)
-    return _certified(run(field, plan, [graph.neighbors], shrinkage, None, comm)[0], graph)
+    plan = Plan(lambda _: [graph], False, {}, settings)
+    return _certified(run(field, plan, [graph.neighbors], shrinkage, None, saved, comm)[0], graph)
 
 
 def fit_precision_to_covariance(

@@ -75,7 +75,8 @@ class Moments:
     def require_enough(self, shrinkage: float) -> None:
         """Refuse samples too few for any estimate. Passing does not prove that one exists."""
         require_variance(self.n_samples, self.dof)
-        if shrinkage == 0 and (clique := clique_larger_than(self.pattern, self.dof)):
+        unshrunk = shrinkage <= SINGULAR_EIGENVALUE
+        if unshrunk and (clique := clique_larger_than(self.pattern, self.dof)):
             raise NoEstimateError(
                 f"too few samples: {self.n_samples} samples leave {self.dof} degrees of freedom, "
                 f"and the graph has a clique of {clique} variables, which needs as many; use "

@@ -38,7 +38,6 @@ class Plan:
     drops_constant: bool
     anomaly_options: dict[str, bool]
     settings: Settings
-    checkpoint: Checkpoint | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +59,8 @@ class Region:
         self._suffix = "" if label is None else f", block {label}"
         self._task = "all" if label is None else f"block{label}"
         self._degenerate: dict[tuple[float | None, ...], NDArray[np.bool_]] = {}
+        self._widest_fitter: Fitter | None = None
+        self.checkpoint: Checkpoint | None = None
         self._latest: tuple[Graph, float, Floats] | None = None
 
     @property
@@ -87,18 +88,21 @@ class Region:
             variables = variables[moments.varies]
         return None
 
-    @cached_property
-    def _digest(self) -> str:
-        if self._plan.checkpoint is None:
-            return ""
-        field, digest = self._whole.restrict(self._given), hashlib.sha256()
-        for _, chunk in field.chunks():
+    def digest(self) -> str:
+        """A hash of the samples, which is the same on any number of ranks."""
+        digest = hashlib.sha256()
+        for _, chunk in self._whole.restrict(self._given).chunks():
             digest.update(np.ascontiguousarray(chunk).data)
         return digest.hexdigest()
 
-    def read(self) -> None:
-        """Do the reading now, where its errors can be passed to the other ranks."""
-        _ = self._content, self._digest
+    def read(self) -> Graph | None:
+        """Read now, and return the widest graph; refuse it if it is too large."""
+        if self._content is None:
+            return None
+        widest = self._content[2][-1]
+        self._widest_fitter = self._fitter(widest)
+        self._widest_fitter.analyze()
+        return widest
 
     def folds(self, index: int) -> list[Fold]:
         """The folds that choose the shrinkage for graph `index`."""
@@ -168,13 +172,15 @@ class Region:
         return self._degenerate[shrinkages]
 
     def _fitter(self, graph: Graph, purpose: str = "") -> Fitter:
+        if self._widest_fitter and self._widest_fitter.graph is graph and not purpose:
+            return self._widest_fitter
         return Fitter(
             graph, self._plan.settings, label_of(graph.neighbors) + self._suffix + purpose
         )
 
     def _slot(self, graph: Graph) -> Slot:
         name = "graph" if graph.neighbors is None else f"neighbors{graph.neighbors}"
-        return Slot(self._plan.checkpoint, f"{self._task}-{name}", self._digest)
+        return Slot(self.checkpoint, f"{self._task}-{name}")
 
 
 def label_of(neighbors: int | None) -> str:

@@ -7,7 +7,7 @@ import hashlib
 import logging
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,19 @@ from sparsecov.parallel.ranks import Comm, is_root, rank_count, shared_cores
 from sparsecov.parallel.tasks import share_out, together
 from sparsecov.samples.field import Field
 from sparsecov.selection.assembly import assemble
+from sparsecov.selection.dense_solver import require_dense_room
 from sparsecov.selection.region import Piece, Plan, Region, label_of
 from sparsecov.selection.result import Failure, PrecisionFit
 from sparsecov.selection.shrinkage import N_FOLDS, Shrinkage, best_shrinkage
 
 logger = logging.getLogger(__name__)
+
+
+class CheckpointRequest(NamedTuple):
+    """Where to save, and all that the run depends on besides its samples."""
+
+    folder: str | os.PathLike[str]
+    options: dict[str, Any]
 
 
 def run(
@@ -31,14 +39,23 @@ def run(
     stencils: Sequence[int | None],
     shrinkage: Shrinkage,
     blocks: Indices | None,
+    checkpoint: CheckpointRequest | None,
     comm: Comm,
 ) -> list[PrecisionFit | Failure]:
     """Fit each of the plan's graphs, block by block if each variable's block is given."""
     regions = _regions(field, blocks, plan)
     with shared_cores(comm):
+        if checkpoint is not None:
+            digests = share_out(Region.digest, regions, comm=comm, costs=_costs(regions))
+            data = hashlib.sha256("".join(digests).encode()).hexdigest()
+            saved = Checkpoint(checkpoint.folder, {**checkpoint.options, "samples": data}, comm)
+            for region in regions:
+                region.checkpoint = saved
         if len(regions) == 1:
             with together(comm):
-                regions[0].read()
+                widest = regions[0].read()
+            if widest is not None and plan.settings.solver == "dense":
+                require_dense_room(widest, comm)
         chosen = [
             _cross_validate(regions, index, label_of(neighbors), field.n_samples, comm)
             if shrinkage == "cv"
@@ -88,10 +105,9 @@ def warn_of_idle_ranks(comm: Comm) -> None:
         )
 
 
-def open_checkpoint(
-    folder: str | os.PathLike[str] | None, options: dict[str, Any], comm: Comm, **arrays: Any
-) -> Checkpoint | None:
-    """Open a checkpoint that belongs to these options and arrays."""
+def checkpoint_request(
+    folder: str | os.PathLike[str] | None, options: dict[str, Any], **arrays: Any
+) -> CheckpointRequest | None:
     if folder is None:
         return None
     digests = {
@@ -100,7 +116,7 @@ def open_checkpoint(
         else hashlib.sha256(np.ascontiguousarray(array).data).hexdigest()
         for name, array in arrays.items()
     }
-    return Checkpoint(folder, {**options, **digests}, comm)
+    return CheckpointRequest(folder, {**options, **digests})
 
 
 def _regions(field: Field, blocks: Indices | None, plan: Plan) -> list[Region]:

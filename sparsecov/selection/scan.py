@@ -19,7 +19,7 @@ from sparsecov.selection.blocks import block_of_each_cell
 from sparsecov.selection.newton import MAX_ITERATIONS
 from sparsecov.selection.region import Plan
 from sparsecov.selection.result import Failure, NeighborScan, PrecisionFit
-from sparsecov.selection.run import open_checkpoint, run
+from sparsecov.selection.run import checkpoint_request, run
 from sparsecov.selection.shrinkage import Shrinkage, require_shrinkage
 from sparsecov.selection.sizing import require_fit_memory
 from sparsecov.selection.solve import Settings, Solver
@@ -79,7 +79,7 @@ def select_neighbors(
         return [Graph.from_grid(part.grid, count) for count in stencils]
 
     anomaly_options = {"deseason": bool(deseason), "detrend": bool(detrend)}
-    saved = open_checkpoint(
+    saved = checkpoint_request(
         checkpoint,
         {
             **anomaly_options,
@@ -90,15 +90,14 @@ def select_neighbors(
             "n_samples": samples.n_samples,
             "shape": [*grid.shape, grid.x_axis],
         },
-        comm,
         cells=grid.cell,
         blocks=labels,
         months=samples.month,
         times=samples.time,
     )
-    plan = Plan(graphs_on, True, anomaly_options, settings, saved)
+    plan = Plan(graphs_on, True, anomaly_options, settings)
     results = dict(
-        zip(stencils, run(samples, plan, stencils, shrinkage, labels, comm), strict=True)
+        zip(stencils, run(samples, plan, stencils, shrinkage, labels, saved, comm), strict=True)
     )
     scan = _choose(results, criterion, {**anomaly_options, "criterion": criterion})
     warn_of_changes(scan.best, samples.size)

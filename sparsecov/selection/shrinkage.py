@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Literal
 
 import numpy as np
+from scipy.special import fdtri
 
 from sparsecov._arrays import Floats, Indices
-from sparsecov.errors import ConvergenceError, EstimationError, InputError, NoEstimateError
+from sparsecov.errors import ConvergenceError, InputError, NoEstimateError
 from sparsecov.samples.anomalies import Climatology, contiguous_folds
 from sparsecov.samples.field import Field
 from sparsecov.samples.moments import summed_products
@@ -21,6 +22,7 @@ from sparsecov.selection.solve import Fitter, Slot
 Shrinkage = float | Literal["cv"]
 
 N_FOLDS = 5
+_THAW_RATIO = 20
 CANDIDATES = (1.0, 0.6, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 0.0)
 
 
@@ -45,7 +47,10 @@ class Fold:
     _latest: Floats | None = None
 
     def score(self, shrinkage: float) -> float:
-        """The log-likelihood of the held-out samples, up to a constant; -inf without a fit."""
+        """The log-likelihood of the held-out samples, up to a constant.
+
+        It is -inf where no estimate exists, and NaN where the fit did not converge.
+        """
         slot = self.slot.child(f"{shrinkage:g}")
         if (saved := slot.load({"score": ()})) is not None:
             return float(saved["score"])
@@ -58,7 +63,9 @@ class Fold:
                 moments.degenerate(shrinkage),
                 start=self._latest if shrinkage < CANDIDATES[1] else None,
             )
-        except EstimationError:
+        except ConvergenceError:
+            return math.nan
+        except NoEstimateError:
             score = -math.inf
         else:
             self._latest = solution.values
@@ -80,7 +87,16 @@ class Fold:
                     "shrinkage as a number, such as 0.3"
                 ) from None
             chunks = climatology.anomaly_chunks(self.field.take(self.held_out))
-            self._moments = moments, summed_products(chunks, pattern)
+            products = summed_products(chunks, pattern)
+            # A cell that thaws only in the held-out years would outweigh all the others. Taken
+            # as independent, it has no say in the shrinkage.
+            count = len(self.held_out)
+            ratio = max(_THAW_RATIO, float(fdtri(count, moments.dof, 1 - 1e-4)))
+            expected = (
+                count * moments.covariance[pattern.diagonal] * moments.n_samples / moments.dof
+            )
+            steady = moments.varies & (products[pattern.diagonal] < ratio * expected)
+            self._moments = replace(moments, varies=steady), products * pattern.outer(1.0 * steady)
         return self._moments
 
 
@@ -97,12 +113,15 @@ def best_shrinkage(score: Callable[[float], float]) -> float:
     """Lower the shrinkage until its `score` falls, and place the peak by a parabola in log a."""
     scores: list[float] = []
     for shrinkage in CANDIDATES:
-        scores.append(score(shrinkage))
+        if math.isnan(latest := score(shrinkage)):
+            raise ConvergenceError(
+                f"a held-out fit with shrinkage {shrinkage:g} did not converge, so the best value "
+                "is unknown; allow more iterations, or give the shrinkage as a number"
+            )
+        scores.append(latest)
         if len(scores) > 1 and scores[-1] <= scores[-2]:
             break
     best = int(np.argmax(scores))
-    if scores[best] == -math.inf:
-        raise ConvergenceError("no fold converged at any shrinkage; allow more iterations")
     around = slice(best - 1, best + 2)
     if not 0 < best < len(CANDIDATES) - 2 or not np.isfinite(scores[around]).all():
         return CANDIDATES[best]

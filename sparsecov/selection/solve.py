@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import zlib
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from typing import Any, Literal
@@ -54,14 +55,13 @@ class Slot:
 
     checkpoint: Checkpoint | None = None
     task: str = ""
-    data: str = ""
 
     def child(self, suffix: str) -> Slot:
-        return Slot(self.checkpoint, f"{self.task}-{suffix}", self.data)
+        return Slot(self.checkpoint, f"{self.task}-{suffix}")
 
     def load(self, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Floats] | None:
         """Return the saved arrays, checked against `shapes`, where -1 is any length."""
-        arrays = self.checkpoint.load(self.task, self.data) if self.checkpoint else None
+        arrays = self.checkpoint.load(self.task) if self.checkpoint else None
         if self.checkpoint and arrays is not None:
             for name, shape in shapes.items():
                 array = arrays.get(name, np.array(""))
@@ -74,7 +74,7 @@ class Slot:
 
     def save(self, **arrays: Any) -> None:
         if self.checkpoint:
-            self.checkpoint.save(self.task, self.data, arrays)
+            self.checkpoint.save(self.task, arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,9 @@ class Fitter:
         try:
             with blas_threads(1):
                 first = None if start is None else start * scale
-                progress = self._iterate(objective, name, first, slot or Slot(), comm)
+                # A resumed cross-validation might choose anew, and that is another fit.
+                slot = (slot or Slot()).child(f"{shrinkage:g}-{zlib.crc32(degenerate.data):08x}")
+                progress = self._iterate(objective, name, first, slot, comm)
         except EstimationError as error:
             if isinstance(error.last_iterate, Progress):
                 error.last_iterate = pattern.matrix(error.last_iterate.values / scale)

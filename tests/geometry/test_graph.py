@@ -31,6 +31,11 @@ def test_an_inner_cell_has_the_named_number_of_neighbors(neighbors):
     assert Graph.from_grid(np.ones((7, 7), bool), neighbors).adjacency.sum(axis=0)[24] == neighbors
 
 
+def test_masked_cells_of_a_mask_are_land():
+    field = np.ma.masked_array(np.ones((2, 3)), [[0, 1, 0], [0, 0, 0]])
+    assert Graph.from_grid(np.isfinite(field), 4).n == 5
+
+
 def test_edges_and_adjacency_ignore_direction_repeats_and_loops():
     graph = Graph.from_edges(5, [(3, 1), (1, 3), (2, 2), (0, 1)])
     assert graph.edges.tolist() == [[0, 1], [1, 3]]

@@ -121,11 +121,42 @@ def test_a_checkpoint_resumes_and_refuses_other_runs(field, tmp_path, monkeypatc
         select_neighbors(field, [4, 12], detrend=True, **options)
     with pytest.raises(InputError, match="other data"):
         select_neighbors(field * 1.001, [4, 12], **options)
-    (tmp_path / "saved" / "all-neighbors4.npz").write_bytes(b"PK\x03\x04 cut short")
+    next(tmp_path.glob("saved/all-neighbors4-*")).write_bytes(b"PK\x03\x04 cut short")
     with pytest.raises(InputError, match="damaged"):
         select_neighbors(field, [4, 12], **options)
     with pytest.raises(InputError, match="no checkpoint"):
         select_neighbors(field, 4, checkpoint=tmp_path)
+
+
+def test_a_refused_run_leaves_a_checkpoint_of_blocks_as_it_was(field, tmp_path):
+    options = {"blocks": (1, 2), "checkpoint": tmp_path}
+    expected = select_neighbors(field, 4, **options).best.bic
+    next(tmp_path.glob("block0-*")).unlink()
+    with pytest.raises(InputError, match="other data"):
+        select_neighbors(2 * field, 4, **options)
+    assert select_neighbors(field, 4, **options).best.bic == pytest.approx(expected)
+
+
+def test_unconverged_folds_choose_nothing_and_are_not_remembered(field, tmp_path):
+    options = {"shrinkage": "cv", "checkpoint": tmp_path}
+    with pytest.raises(sparsecov.ConvergenceError, match="held-out fit"):
+        select_neighbors(field, 4, max_iterations=1, **options)
+    expected = select_neighbors(field, 4, shrinkage="cv").best.shrinkage
+    assert select_neighbors(field, 4, **options).best.shrinkage == expected
+
+
+def test_a_cell_that_thaws_late_does_not_decide_the_shrinkage(field):
+    expected = select_neighbors(field, 12, shrinkage="cv").best.shrinkage
+    field[:39, 0, 0] *= 1e-4
+    assert select_neighbors(field, 12, shrinkage="cv").best.shrinkage < 4 * expected
+
+
+@pytest.mark.parametrize("solver", ["cg", "dense"])
+def test_the_widest_graph_is_refused_before_any_is_fitted(field, solver, monkeypatch):
+    monkeypatch.setenv("SPARSECOV_MEMORY_GB", "0.0006" if solver == "cg" else "0.005")
+    monkeypatch.setattr(newton, "line_search", None)
+    with pytest.raises(InputError, match="GB"):
+        select_neighbors(field, [4, 36], solver=solver)
 
 
 def test_the_command_writes_the_model_and_its_figures(field, tmp_path, capsys):
@@ -174,7 +205,7 @@ def test_a_signal_stops_a_long_fit(tmp_path, number, status):
         # A shell's background job inherits an ignored SIGINT.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        while not (tmp_path / "saved" / "all-neighbors36.npz").exists():
+        while not any(tmp_path.glob("saved/all-neighbors36-*")):
             assert process.poll() is None
             time.sleep(0.02)
         process.send_signal(number)
