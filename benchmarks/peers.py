@@ -2,10 +2,13 @@
 
 All get the same standardized anomalies of the equatorial Pacific. The R packages come from
 Debian (r-cran-glasso, r-cran-ggm) and graphite-maps from PyPI; each runs with its defaults.
+graphite-maps overwrites scikit-sparse with a copy of its own, so install it in another
+environment, and name that one's interpreter in GRAPHITE_PYTHON.
 """
 
 import contextlib
 import math
+import os
 import subprocess
 import sys
 import tempfile
@@ -115,7 +118,10 @@ def compare(samples: np.ndarray, graph: Graph, limit: float) -> list[Figure]:
         ]
         for package, call in R_CALLS.items()
     }
-    commands["graphite-maps"] = [sys.executable, "-c", GRAPHITE.format(n=n, count=count)]
+    if python := os.environ.get("GRAPHITE_PYTHON"):
+        commands["graphite-maps"] = [python, "-c", GRAPHITE.format(n=n, count=count)]
+    else:
+        print("graphite-maps is left out: GRAPHITE_PYTHON is not set", file=sys.stderr)
     with tempfile.TemporaryDirectory() as folder:
         for file, array in ("S", covariance), ("X", samples), ("A", graph.adjacency.toarray()):
             array.tofile(Path(folder, file))

@@ -7,16 +7,21 @@ the last rows of the inverse Cholesky factor of its part of H.
 
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int32_t, int64_t
-from scipy.linalg.cython_blas cimport dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf
+
+from dense cimport gemm
 
 import numpy as np
 
 cdef extern from "vectors.h" nogil:
     void add_normal_product(int rows, int columns, const float* g, const double* x, double* y)
+    void fill_pair_products(
+        int size, int count, const double* sigma, const int32_t* p_then_q, double* ends, double* h
+    )
+    int factor_panel(int rows, int columns, double* panel, int stride)
 
 cdef enum:
     LARGEST = 512
+    PANEL = 8
 
 LARGEST_BLOCK = LARGEST
 
@@ -60,7 +65,7 @@ def build(
     cdef Covariances wide = Covariances(
         &number[0], &wide_pointers[0], &wide_rows[0], &wide_values[0]
     )
-    cdef double[:, ::1] work = np.empty((threads, 6 * LARGEST * LARGEST))
+    cdef double[:, ::1] work = np.zeros((threads, 10 * LARGEST * LARGEST))
     cdef int32_t[:, ::1] local = np.full((threads, wide_pointers.shape[0]), -1, dtype=np.int32)
     cdef Py_ssize_t k, block
     for k in prange(
@@ -79,16 +84,12 @@ cdef void build_block(
     cdef const int32_t* parameters = blocks.parameters + blocks.start[block]
     cdef int32_t ends[2 * LARGEST]
     cdef int32_t variables[2 * LARGEST]
-    cdef int32_t* p = ends
-    cdef int32_t* q = ends + size
-    cdef int count = 0, i, j, info = 1
+    cdef int count = 0, i, j
     cdef int64_t k, variable
     cdef double* hessian = work
     cdef double* rows = work + size * size
     cdef double* sigma = work + 2 * size * size
-    cdef const double* sigma_p
-    cdef const double* sigma_q
-    cdef double one = 1
+    cdef bint factored = False
     for i in range(2 * size):
         variable = first[parameters[i]] if i < size else second[parameters[i - size]]
         variable = wide.number[variable]
@@ -106,25 +107,57 @@ cdef void build_block(
         local[variables[j]] = -1
 
     # The block squares the condition number of Σ, so rounding can make it indefinite.
-    while info != 0 and jitter < 1e3:
+    while not factored and jitter < 1e3:
+        fill_pair_products(size, count, sigma, ends, sigma + count * count, hessian)
         for j in range(size):
-            sigma_p, sigma_q = sigma + p[j] * count, sigma + q[j] * count
-            for i in range(j, size):
-                hessian[i + j * size] = (
-                    sigma_p[p[i]] * sigma_q[q[i]] + sigma_p[q[i]] * sigma_q[p[i]]
-                )
             hessian[j + j * size] *= 1 + jitter
-        dpotrf("L", &size, hessian, &size, &info)
+        factored = cholesky(hessian, size)
         jitter *= 30
 
     for i in range(own * size):
         rows[i] = 0
-    if info == 0:
-        for j in range(own):
-            rows[size - own + j + j * size] = 1
-        dtrsm("L", "L", "T", "N", &size, &own, &one, hessian, &size, rows, &size)
-    for i in range(own * size):
-        factor[i] = <float> rows[i]
+    if factored:
+        last_rows_of_inverse(hessian, size, own, rows)
+    for i in range(own):
+        for j in range(size):
+            factor[j + i * size] = <float> rows[i + j * own]
+
+
+# At these sizes LAPACK's own routines spend most of their time packing, and take twice as long.
+cdef bint cholesky(double* a, int size) noexcept nogil:
+    """Overwrite the lower triangle with its factor, and just above it with rubbish."""
+    cdef int start = 0, width
+    while start < size:
+        width = min(<int> PANEL, size - start)
+        if start:
+            gemm(b"N", b"T", size - start, width, start, -1, a + start, size, a + start, size,
+                 1, a + start + start * size, size)
+        if factor_panel(size - start, width, a + start + start * size, size):
+            return False
+        start += width
+    return True
+
+
+cdef void last_rows_of_inverse(const double* l, int size, int own, double* x) noexcept nogil:
+    """Solve X L = [0 I] for X (own, size), which comes as zeros."""
+    cdef int start, stop = size, i, j, k
+    cdef double weight
+    for i in range(own):
+        x[i + (size - own + i) * own] = 1
+    while stop > 0:
+        start = max(0, stop - PANEL)
+        if stop < size:
+            gemm(b"N", b"N", own, stop - start, size - stop, -1, x + stop * own, own,
+                 l + stop + start * size, size, 1, x + start * own, own)
+        for j in range(stop - 1, start - 1, -1):
+            for k in range(j + 1, stop):
+                weight = l[k + j * size]
+                for i in range(own):
+                    x[i + j * own] -= weight * x[i + k * own]
+            weight = 1 / l[j + j * size]
+            for i in range(own):
+                x[i + j * own] *= weight
+        stop = start
 
 
 def apply(

@@ -72,4 +72,45 @@ DISPATCHED static void add_normal_product(int rows, int columns, const float *re
     }
 }
 
+/* h[i, j] = Σ[p_i, p_j] Σ[q_i, q_j] + Σ[p_i, q_j] Σ[q_i, p_j] on and below the diagonal.
+   `ends` (2 size, count) is workspace for the rows of Σ at all p and then all q. */
+DISPATCHED static void fill_pair_products(int size, int count, const double *restrict sigma,
+                                          const int32_t *restrict p_then_q, double *restrict ends,
+                                          double *restrict h)
+{
+    for (int v = 0; v < count; v++)
+        for (int i = 0; i < 2 * size; i++)
+            ends[i + 2 * size * v] = sigma[p_then_q[i] + count * v];
+    for (int j = 0; j < size; j++) {
+        const double *at_p = ends + 2 * size * p_then_q[j];
+        const double *at_q = ends + 2 * size * p_then_q[size + j];
+#pragma omp simd
+        for (int i = j; i < size; i++)
+            h[i + j * size] = at_p[i] * at_q[size + i] + at_p[size + i] * at_q[i];
+    }
+}
+
+/* Cholesky's method within a narrow panel (rows, columns) that starts on the diagonal.
+   Returns 1 if a pivot is not positive. */
+DISPATCHED static int factor_panel(int rows, int columns, double *panel, int stride)
+{
+    for (int j = 0; j < columns; j++) {
+        double *restrict column = panel + j * stride;
+        for (int k = 0; k < j; k++) {
+            const double *restrict earlier = panel + k * stride;
+            const double weight = earlier[j];
+#pragma omp simd
+            for (int i = j; i < rows; i++)
+                column[i] -= weight * earlier[i];
+        }
+        if (!(column[j] > 0))
+            return 1;
+        const double scale = 1 / __builtin_sqrt(column[j]);
+#pragma omp simd
+        for (int i = j; i < rows; i++)
+            column[i] *= scale;
+    }
+    return 0;
+}
+
 #endif
