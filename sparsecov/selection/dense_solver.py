@@ -13,7 +13,6 @@ from scipy.linalg.lapack import dpotrs
 
 from sparsecov._arrays import Floats
 from sparsecov._core import hessian
-from sparsecov.errors import ConvergenceError
 from sparsecov.geometry.graph import Graph
 from sparsecov.linalg.cholesky import Cholesky
 from sparsecov.linalg.memory import available_bytes
@@ -23,7 +22,7 @@ from sparsecov.parallel.ranks import Comm, broadcast, node_name, rank_count
 from sparsecov.parallel.scalapack import DistributedCholesky, is_open_mpi, load_scalapack
 from sparsecov.parallel.tasks import heartbeat, together
 from sparsecov.selection.equations import NewtonEquations
-from sparsecov.selection.newton import REMEDY, Direction
+from sparsecov.selection.newton import Direction
 from sparsecov.selection.objective import Linearization, Objective
 
 # H squares the condition number of Σ. Where rounding makes it indefinite, the factor of a
@@ -66,7 +65,7 @@ class DenseSolver:
             if self._factor():
                 # With an exact factor this ends after one product, which checks it.
                 return NewtonEquations(self._objective).solve(state, self._inverse_hessian)
-        raise ConvergenceError(f"the dense Hessian is singular to working precision; {REMEDY}")
+        raise FloatingPointError("the dense Hessian is singular to working precision")
 
     def serve(self) -> None:
         """Follow the root's orders until it calls `dismiss`."""

@@ -24,8 +24,10 @@ REMEDY = "use fewer neighbors, more samples, or shrinkage (such as 0.01, or cv)"
 
 # Beyond this a variable's conditional variance, 1 / K_ii, is lost in the rounding of S.
 _DIVERGED = 1e12
-# While no maximum exists the decrement stays at 1 or more, and K doubles with every step.
-_RUNAWAY_STEPS, _RUNAWAY_GROWTH = 16, 1e4
+# Beyond this the Hessian, which squares the condition number, is lost in rounding.
+_UNRESOLVED = 1e8
+# While no maximum exists the decrement stays at 1 or more, and K multiplies with every step.
+_RUNAWAY_GROWTH = 1e4
 _STALLED_STEPS = 12
 
 
@@ -84,15 +86,16 @@ def minimize(
 
     An EstimationError carries the last Progress as its `last_iterate`.
     """
+    peaks: list[float] = []
     try:
         point = objective.at(progress.values)
         if point is None:
             raise ConvergenceError(f"the data are too close to singular to start; {REMEDY}")
-        inverse, peaks = None, []
+        inverse = None
         while True:
             state = objective.linearize(point, inverse)
             if not np.isfinite(state.max_mismatch):
-                raise ConvergenceError(f"the covariance overflowed; {REMEDY}")
+                raise FloatingPointError
             newton = solver.direction(state)
             figures = point.objective, newton.decrement_squared, state.max_mismatch
             count = len(progress.history)
@@ -118,34 +121,51 @@ def minimize(
                 raise ConvergenceError(
                     f"no convergence: {standing}; allow more iterations, or {REMEDY}"
                 )
-            found = line_search(objective, point, newton.values, newton.decrement_squared)
+            found = None
+            if newton.decrement_squared > 0:
+                found = line_search(objective, point, newton.values, newton.decrement_squared)
             if found is None:
-                raise ConvergenceError(f"no step lowers the cost: {standing}; {REMEDY}")
+                raise _breakdown(progress.history, peaks, f"no step lowers the cost: {standing}")
             inverse, (step, point) = state.inverse, found
             del state, found
             history = (*progress.history, NewtonStep(*figures, step, newton.products))
             progress = Progress(point.values, history)
             record(progress)
     except (FloatingPointError, NotPositiveDefiniteError):
-        message = f"the iterate became singular to working precision; {REMEDY}"
-        raise ConvergenceError(message, progress) from None
+        failure = _breakdown(
+            progress.history, peaks, "the iterate is singular to working precision"
+        )
+        failure.last_iterate = progress
+        raise failure from None
     except EstimationError as error:
         error.last_iterate = progress
         raise
 
 
+def _diverged(peak: float) -> NoEstimateError:
+    return NoEstimateError(
+        "the likelihood has no maximum on this graph, to working precision: the precision matrix "
+        f"keeps growing, and has reached {peak:.1e} in correlation units; {REMEDY}"
+    )
+
+
+def _breakdown(history: tuple[NewtonStep, ...], peaks: list[float], what: str) -> EstimationError:
+    """Rounding often ends a runaway before it reaches the bound, so look at how it got here."""
+    growing = [line.decrement_squared for line in history[: int(np.argmax(peaks or [0]))]]
+    if growing and max(peaks) > _RUNAWAY_GROWTH * peaks[0] and min(growing) > 0.1:
+        return _diverged(max(peaks))
+    return ConvergenceError(f"{what}; {REMEDY}")
+
+
 def _require_hope(history: tuple[NewtonStep, ...], peaks: list[float], standing: str) -> None:
     """Raise if K runs away, or if rounding has stopped the iteration short of the tolerance."""
-    runaway = (
-        len(peaks) > _RUNAWAY_STEPS
-        and peaks[-1] > max(1e9, _RUNAWAY_GROWTH * peaks[-_RUNAWAY_STEPS - 1])
-        and all(line.decrement_squared > 0.5 for line in history[-_RUNAWAY_STEPS:])
+    if peaks[-1] > _DIVERGED:
+        raise _diverged(peaks[-1])
+    lost = len(peaks) > _STALLED_STEPS and max(peaks[-_STALLED_STEPS:]) <= max(
+        peaks[:-_STALLED_STEPS]
     )
-    if runaway or peaks[-1] > _DIVERGED:
-        raise NoEstimateError(
-            "the likelihood has no maximum on this graph: the precision grows without bound, "
-            f"and has reached {peaks[-1]:.1e} in correlation units; {REMEDY}"
-        )
+    if lost and max(peaks) > max(_UNRESOLVED, _RUNAWAY_GROWTH * peaks[0]):
+        raise _breakdown(history, peaks, f"the data are nearly singular: {standing}")
     decrements = [line.decrement_squared for line in history]
     before, recent = decrements[:-_STALLED_STEPS], decrements[-_STALLED_STEPS:]
     if before and max(recent) < 1e-3 and min(recent) > 0.5 * min(before):

@@ -96,7 +96,10 @@ class Fold:
                 count * moments.covariance[pattern.diagonal] * moments.n_samples / moments.dof
             )
             steady = moments.varies & (products[pattern.diagonal] < ratio * expected)
-            self._moments = replace(moments, varies=steady), products * pattern.outer(1.0 * steady)
+            self._moments = (
+                replace(moments, varies=steady),
+                products * pattern.outer(steady.astype(np.float64)),
+            )
         return self._moments
 
 
