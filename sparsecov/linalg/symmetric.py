@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from sparsecov._arrays import Floats, Indices
 from sparsecov.errors import InputError
@@ -90,7 +91,7 @@ class LowerPattern:
         lower = sp.csc_array((values, self.rows, self.pointers), shape=(self.size, self.size))
         return lower @ vector + lower.T @ vector - values[self.diagonal] * vector
 
-    def outer(self, vector: Floats) -> Floats:
+    def outer(self, vector: NDArray[Any]) -> Floats:
         """Return vvᵀ on the pattern."""
         return vector[self.rows] * vector[self.columns]
 

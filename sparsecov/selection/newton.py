@@ -24,10 +24,9 @@ REMEDY = "use fewer neighbors, more samples, or shrinkage (such as 0.01, or cv)"
 
 # Beyond this a variable's conditional variance, 1 / K_ii, is lost in the rounding of S.
 _DIVERGED = 1e12
-# Beyond this the Hessian, which squares the condition number, is lost in rounding.
-_UNRESOLVED = 1e8
-# While no maximum exists the decrement stays at 1 or more, and K multiplies with every step.
-_RUNAWAY_GROWTH = 1e4
+# Without a maximum K multiplies with every step, far past the cliques' start. Beyond this the
+# Hessian, which squares its condition number, is lost in rounding, and the growth falters.
+_UNRESOLVED, _RUNAWAY_GROWTH = 1e9, 1e5
 _STALLED_STEPS = 12
 
 
@@ -125,47 +124,27 @@ def minimize(
             if newton.decrement_squared > 0:
                 found = line_search(objective, point, newton.values, newton.decrement_squared)
             if found is None:
-                raise _breakdown(progress.history, peaks, f"no step lowers the cost: {standing}")
+                raise ConvergenceError(f"no step lowers the cost: {standing}; {REMEDY}")
             inverse, (step, point) = state.inverse, found
             del state, found
             history = (*progress.history, NewtonStep(*figures, step, newton.products))
             progress = Progress(point.values, history)
             record(progress)
     except (FloatingPointError, NotPositiveDefiniteError):
-        failure = _breakdown(
-            progress.history, peaks, "the iterate is singular to working precision"
-        )
-        failure.last_iterate = progress
-        raise failure from None
+        message = f"the iterate became singular to working precision; {REMEDY}"
+        raise ConvergenceError(message, progress) from None
     except EstimationError as error:
         error.last_iterate = progress
         raise
 
 
-def _diverged(peak: float) -> NoEstimateError:
-    return NoEstimateError(
-        "the likelihood has no maximum on this graph, to working precision: the precision matrix "
-        f"keeps growing, and has reached {peak:.1e} in correlation units; {REMEDY}"
-    )
-
-
-def _breakdown(history: tuple[NewtonStep, ...], peaks: list[float], what: str) -> EstimationError:
-    """Rounding often ends a runaway before it reaches the bound, so look at how it got here."""
-    growing = [line.decrement_squared for line in history[: int(np.argmax(peaks or [0]))]]
-    if growing and max(peaks) > _RUNAWAY_GROWTH * peaks[0] and min(growing) > 0.1:
-        return _diverged(max(peaks))
-    return ConvergenceError(f"{what}; {REMEDY}")
-
-
 def _require_hope(history: tuple[NewtonStep, ...], peaks: list[float], standing: str) -> None:
     """Raise if K runs away, or if rounding has stopped the iteration short of the tolerance."""
-    if peaks[-1] > _DIVERGED:
-        raise _diverged(peaks[-1])
-    lost = len(peaks) > _STALLED_STEPS and max(peaks[-_STALLED_STEPS:]) <= max(
-        peaks[:-_STALLED_STEPS]
-    )
-    if lost and max(peaks) > max(_UNRESOLVED, _RUNAWAY_GROWTH * peaks[0]):
-        raise _breakdown(history, peaks, f"the data are nearly singular: {standing}")
+    if peaks[-1] > min(_DIVERGED, max(_UNRESOLVED, _RUNAWAY_GROWTH * peaks[0])):
+        raise NoEstimateError(
+            "the likelihood has no maximum on this graph, to working precision: the precision "
+            f"matrix keeps growing, and has reached {peaks[-1]:.1e} in correlation units; {REMEDY}"
+        )
     decrements = [line.decrement_squared for line in history]
     before, recent = decrements[:-_STALLED_STEPS], decrements[-_STALLED_STEPS:]
     if before and max(recent) < 1e-3 and min(recent) > 0.5 * min(before):

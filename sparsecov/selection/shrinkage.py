@@ -98,7 +98,7 @@ class Fold:
             steady = moments.varies & (products[pattern.diagonal] < ratio * expected)
             self._moments = (
                 replace(moments, varies=steady),
-                products * pattern.outer(steady.astype(np.float64)),
+                products * pattern.outer(steady),
             )
         return self._moments
 

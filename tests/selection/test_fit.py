@@ -129,11 +129,12 @@ def test_too_few_samples_are_refused_before_iterating(neighbors, clique):
 
 
 @pytest.mark.parametrize("solver", ["cg", "dense"])
-def test_a_likelihood_without_a_maximum_is_detected(solver):
+@pytest.mark.parametrize("size", [4, 5, 8, 12])
+def test_a_likelihood_without_a_maximum_is_detected(solver, size):
     # Vectors in a plane whose angles around a cycle add up leave no definite completion (Buhl).
-    angles = np.array([0, 0.3, 0.7, 1.2, 1.5])
+    angles = np.sort(np.random.default_rng(size).uniform(0, 2.5, size))
     covariance = np.cos(angles[:, None] - angles)
-    cycle = Graph.from_edges(5, [(k, (k + 1) % 5) for k in range(5)])
+    cycle = Graph.from_edges(size, [(k, (k + 1) % size) for k in range(size)])
     with pytest.raises(NoEstimateError, match="no maximum.*shrinkage") as caught:
         fit_precision_to_covariance(covariance, cycle, n_samples=3, solver=solver)
     assert caught.value.last_iterate.diagonal().max() > 1e5
