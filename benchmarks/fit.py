@@ -85,12 +85,12 @@ def basin(options: argparse.Namespace, path: Path) -> list[Figure]:
 
 def square(options: argparse.Namespace, path: Path) -> list[Figure]:
     figures, runs = [], []
-    for side in (16, 50, 158) if options.quick else (100, 316, 1000):
+    for side in options.sides or ((16, 50, 158) if options.quick else (100, 316, 1000)):
         cases.write_synthetic(path, np.ones((side, side), dtype=bool), 100, periodic=False)
         runs.append(run := fit_apart(path, neighbors=4))
         name = f"{side} x {side}, 4 neighbors"
         figures += figures_of(name, run, *((300, 12) if side == 1000 else (None,)))
-        if len(runs) > 1:
+        if len(runs) > 1 and round(run.cells / runs[-2].cells) == 10:
             figures += [
                 Figure(f"{name}: growth of time", run.seconds / runs[-2].seconds, at_most=35),
                 Figure(f"{name}: growth of memory", run.gb / runs[-2].gb, at_most=15),
@@ -116,6 +116,7 @@ def draw(runs: list[Run], path: Path) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--only", choices=GROUPS, help="run one group of cases")
+    parser.add_argument("--sides", type=int, nargs="+", help="those of the square grids")
     parser.add_argument("--figure", type=Path, help="plot time against size here")
     options, figures = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
