@@ -6,8 +6,8 @@ from sparsecov.linalg.memory import require_memory
 # The kernels index the graph's entries in 32 bits.
 MAX_PARAMETERS = 2**31 - 1
 
-# Fitted to the peaks of fits of 10⁴ to 10⁶ cells. An entry of the factor is held in CHOLMOD's
-# factors and their copies and in three sets of panels, each with its supernodes' zeros.
+# Rough counts, without the Hessian's factor, which has its own check. An entry of L is held in
+# CHOLMOD's factors, their copies and three sets of panels, each with its supernodes' zeros.
 _BYTES_PER_PARAMETER = 450
 _BYTES_PER_FACTOR_ENTRY = 100
 
