@@ -1,6 +1,6 @@
 # Small dense helpers on column-major blocks, shared by the kernels.
 
-from scipy.linalg.cython_blas cimport dgemm
+from scipy.linalg.cython_blas cimport dgemm, dgemv
 
 
 cdef inline void gemm(
@@ -11,6 +11,16 @@ cdef inline void gemm(
     if m > 0 and n > 0:
         dgemm(&transpose_a, &transpose_b, &m, &n, &k, &alpha, <double*> a, &lda,
               <double*> b, &ldb, &beta, c, &ldc)
+
+
+cdef inline void gemv(
+    char transpose, int m, int n, double alpha, const double* a, int lda, const double* x,
+    double beta, double* y,
+) noexcept nogil:
+    """y = alpha op(A) x + beta y, with A of shape (m, n)."""
+    cdef int step = 1
+    if m > 0 and n > 0:
+        dgemv(&transpose, &m, &n, &alpha, <double*> a, &lda, <double*> x, &step, &beta, y, &step)
 
 
 cdef inline void copy_block(

@@ -8,7 +8,7 @@ the last rows of the inverse Cholesky factor of its part of H.
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int32_t, int64_t
 
-from dense cimport gemm
+from triangular cimport cholesky, divide
 
 import numpy as np
 
@@ -17,11 +17,9 @@ cdef extern from "vectors.h" nogil:
     void fill_pair_products(
         int size, int count, const double* sigma, const int32_t* p_then_q, double* ends, double* h
     )
-    int factor_panel(int rows, int columns, double* panel, int stride)
 
 cdef enum:
     LARGEST = 512
-    PANEL = 8
 
 LARGEST_BLOCK = LARGEST
 
@@ -111,53 +109,18 @@ cdef void build_block(
         fill_pair_products(size, count, sigma, ends, sigma + count * count, hessian)
         for j in range(size):
             hessian[j + j * size] *= 1 + jitter
-        factored = cholesky(hessian, size)
+        factored = cholesky(size, size, hessian, size)
         jitter *= 30
 
     for i in range(own * size):
         rows[i] = 0
     if factored:
-        last_rows_of_inverse(hessian, size, own, rows)
+        for i in range(own):
+            rows[i + (size - own + i) * own] = 1
+        divide(own, size, rows, own, hessian, size)
     for i in range(own):
         for j in range(size):
             factor[j + i * size] = <float> rows[i + j * own]
-
-
-# At these sizes LAPACK's own routines spend most of their time packing, and take twice as long.
-cdef bint cholesky(double* a, int size) noexcept nogil:
-    """Overwrite the lower triangle with its factor, and just above it with rubbish."""
-    cdef int start = 0, width
-    while start < size:
-        width = min(<int> PANEL, size - start)
-        if start:
-            gemm(b"N", b"T", size - start, width, start, -1, a + start, size, a + start, size,
-                 1, a + start + start * size, size)
-        if factor_panel(size - start, width, a + start + start * size, size):
-            return False
-        start += width
-    return True
-
-
-cdef void last_rows_of_inverse(const double* l, int size, int own, double* x) noexcept nogil:
-    """Solve X L = [0 I] for X (own, size), which comes as zeros."""
-    cdef int start, stop = size, i, j, k
-    cdef double weight
-    for i in range(own):
-        x[i + (size - own + i) * own] = 1
-    while stop > 0:
-        start = max(0, stop - PANEL)
-        if stop < size:
-            gemm(b"N", b"N", own, stop - start, size - stop, -1, x + stop * own, own,
-                 l + stop + start * size, size, 1, x + start * own, own)
-        for j in range(stop - 1, start - 1, -1):
-            for k in range(j + 1, stop):
-                weight = l[k + j * size]
-                for i in range(own):
-                    x[i + j * own] -= weight * x[i + k * own]
-            weight = 1 / l[j + j * size]
-            for i in range(own):
-                x[i + j * own] *= weight
-        stop = start
 
 
 def apply(

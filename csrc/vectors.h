@@ -113,4 +113,24 @@ DISPATCHED static int factor_panel(int rows, int columns, double *panel, int str
     return 0;
 }
 
+/* X ← X L⁻¹, for X (rows, columns) and a narrow lower triangle L. */
+DISPATCHED static void divide_panel(int rows, int columns, double *x, int ldx,
+                                    const double *restrict l, int ldl)
+{
+    for (int j = columns - 1; j >= 0; j--) {
+        double *restrict column = x + j * ldx;
+        for (int k = j + 1; k < columns; k++) {
+            const double *restrict later = x + k * ldx;
+            const double weight = l[k + j * ldl];
+#pragma omp simd
+            for (int i = 0; i < rows; i++)
+                column[i] -= weight * later[i];
+        }
+        const double scale = 1 / l[j + j * ldl];
+#pragma omp simd
+        for (int i = 0; i < rows; i++)
+            column[i] *= scale;
+    }
+}
+
 #endif

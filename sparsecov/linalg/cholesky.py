@@ -14,18 +14,14 @@ from sksparse import cholmod
 
 from sparsecov._arrays import Floats, Indices
 from sparsecov._core import supernodes
-from sparsecov.errors import InputError
 from sparsecov.linalg.inverse import SelectedInverse
+from sparsecov.linalg.panels import Fronts, NotPositiveDefiniteError
 from sparsecov.linalg.supernodes import SupernodalTree
 from sparsecov.linalg.symmetric import LowerPattern
 from sparsecov.linalg.threads import blas_threads, without_openmp
 
 Ordering = Literal["default", "amd", "metis", "nesdis"]
 _DISSECTION_OPERATIONS = 3e8
-
-
-class NotPositiveDefiniteError(InputError):
-    """A matrix has no Cholesky factor."""
 
 
 class SymbolicCholesky:
@@ -84,9 +80,11 @@ class SymbolicCholesky:
             raise NotPositiveDefiniteError("the matrix is singular or has non-finite entries")
         return Cholesky(self, numeric, logdet)
 
-    def tree(self, lower_factor: Any) -> SupernodalTree:
+    def tree(self, lower_factor: Any = None) -> SupernodalTree:
         """The supernodes, read off the pattern of the first factor that needs them."""
         if self._tree is None:
+            if lower_factor is None:
+                lower_factor = self.factor(self.pattern.multiplicity == 1).lower
             self._tree = SupernodalTree(lower_factor, self.order, self.pattern)
         return self._tree
 
@@ -133,7 +131,8 @@ class Cholesky:
     def selected_inverse(self, *, recycle: SelectedInverse | None = None) -> SelectedInverse:
         """Return A⁻¹ on the pattern of A, perhaps in the memory of one no longer needed."""
         lower = self._copy_of_lower()
-        return SelectedInverse(self.symbolic.tree(lower), lower, recycle)
+        panels = Fronts(self.symbolic.tree(lower)).load(lower, self.logdet)
+        return panels.selected_inverse(recycle=recycle)
 
     def inverse_diagonal(self) -> Floats:
         """Return the diagonal of A⁻¹."""

@@ -25,10 +25,11 @@ class SupernodalTree:
             rows, given as places in the node's front.
         entries: each node's range of the pattern's entries; and each entry's index in the
             pattern, and its row and column in the panel.
-        entry_places: where each entry of the pattern stands among the panels.
+        variables: each node's range of variables, and those, in the order of its columns.
     """
 
     def __init__(self, lower: Any, order: Indices, pattern: LowerPattern) -> None:
+        self.size, self.n_entries = pattern.size, pattern.n_entries
         pointers, indices = lower.indptr.astype(np.int64), lower.indices
         column, width, height, parent = _parts(pointers, indices)
         joins, cost = supernodes.merge(parent, width, height)
@@ -43,9 +44,9 @@ class SupernodalTree:
         self.height = height[heads].astype(np.int32)
         self.panel = offsets(self.width * (self.width + height[heads]))
         self._place = np.empty(pattern.size, dtype=np.int64)
-        self._place[np.argsort(self._owner, kind="stable")] = ranges(
-            np.zeros(count, dtype=np.int64), self.width.astype(np.int64)
-        )
+        by_owner = np.argsort(self._owner, kind="stable")
+        self._place[by_owner] = ranges(np.zeros(count, dtype=np.int64), self.width.astype(np.int64))
+        self.variables = offsets(self.width), order[by_owner].astype(np.int32)
         self._pivot = np.argsort(order)
 
         self.below_start = offsets(self.height)
@@ -65,9 +66,9 @@ class SupernodalTree:
         )
 
         node, row, col = self._in_panels(pattern.rows, pattern.columns)
-        self.entry_places = self.panel[node] + row + col * (self.width + self.height)[node]
-        index = np.argsort(self.entry_places)
+        index = np.argsort(self.panel[node] + row + col * (self.width + self.height)[node])
         self.entries = offsets(np.bincount(node)), index, row[index], col[index].astype(np.int32)
+        del self._owner, self._place, self._pivot, self._below
 
     def _in_panels(
         self, first: Indices, second: Indices

@@ -61,7 +61,7 @@ class DenseSolver:
     def direction(self, state: Linearization) -> Direction:
         for jitter in _JITTERS:
             broadcast(("factor", state.point.values, jitter), self._comm)
-            self._fill_together(state.point.values, jitter, state.point.factor)
+            self._fill_together(state.point.values, jitter)
             if self._factor():
                 # With an exact factor this ends after one product, which checks it.
                 return NewtonEquations(self._objective).solve(state, self._inverse_hessian)
@@ -96,10 +96,10 @@ class DenseSolver:
         order: Any = broadcast(("solve", residual / multiplicity), self._comm)
         return 2 * self._solve(order[1]) / multiplicity
 
-    def _fill_together(self, values: Floats, jitter: float, factor: Cholesky | None = None) -> None:
+    def _fill_together(self, values: Floats, jitter: float) -> None:
         start = time.perf_counter()
         with together(self._comm):
-            self._fill(factor or self._objective.symbolic.factor(values), jitter)
+            self._fill(self._objective.symbolic.factor(values), jitter)
         self.fill_seconds = time.perf_counter() - start
 
     def _factor(self) -> bool:

@@ -16,6 +16,7 @@ from sparsecov._core import fsai
 from sparsecov.geometry.graph import Graph
 from sparsecov.geometry.grid import Grid
 from sparsecov.linalg.cholesky import SymbolicCholesky
+from sparsecov.linalg.panels import Fronts
 from sparsecov.linalg.symmetric import LowerPattern
 from sparsecov.linalg.threads import thread_count
 from sparsecov.parallel.tasks import heartbeat
@@ -138,7 +139,7 @@ class _Window:
         wide = self.symbolic.pattern
         padded = np.zeros(wide.n_entries)
         padded[self._places] = state.point.values[self._entries]
-        sigma = self.symbolic.factor(padded).selected_inverse().values
+        sigma = Fronts(self.symbolic.tree()).factor(padded).selected_inverse().values
         if wide.size < len(self.number):
             # That is Σ given the variables outside. What they add is smooth away from the rim,
             # and its variance is known, so it is taken to be perfectly correlated.

@@ -61,8 +61,13 @@ def _extreme_eigenvalues(
     """
     pattern, factor = objective.pattern, point.factor
     noise = np.random.default_rng(0).standard_normal(pattern.size)
-    vector = factor.inverse_sqrt(noise / np.linalg.norm(noise))
+    # Noise is rich in short waves, and its solution in long ones.
+    rough = noise / math.sqrt(noise @ pattern.times(point.values, noise))
+    smooth = factor.solve(noise)
+    vector = rough + smooth / math.sqrt(abs(smooth @ noise))
     image, previous_image = pattern.times(point.values, vector), np.zeros(pattern.size)
+    norm = math.sqrt(abs(vector @ image))
+    vector, image = vector / norm, image / norm
     diagonal: list[float] = []
     beside: list[float] = []
     lowest = np.inf

@@ -8,8 +8,9 @@ import numpy as np
 
 from sparsecov._arrays import Floats
 from sparsecov.geometry.graph import Graph
-from sparsecov.linalg.cholesky import Cholesky, NotPositiveDefiniteError, SymbolicCholesky
+from sparsecov.linalg.cholesky import SymbolicCholesky
 from sparsecov.linalg.inverse import SelectedInverse
+from sparsecov.linalg.panels import Fronts, NotPositiveDefiniteError, PanelFactor
 from sparsecov.selection.cliques import CliqueCover
 
 _COMMON_VARIANCES = (0, 3, 10, 30)
@@ -20,7 +21,7 @@ class Point:
     """A positive definite K, its factor, and f(K)."""
 
     values: Floats
-    factor: Cholesky
+    factor: PanelFactor
     objective: float
 
 
@@ -45,11 +46,12 @@ class Objective:
         self.target = target
         self.symbolic = symbolic
         self.cover = cover
+        self.fronts = Fronts(symbolic.tree())
 
     def at(self, values: Floats) -> Point | None:
         """Evaluate f, or return None outside the positive definite matrices."""
         try:
-            factor = self.symbolic.factor(values)
+            factor = self.fronts.factor(values)
         except NotPositiveDefiniteError:
             return None
         trace = float(np.sum(self.pattern.multiplicity * self.target * values))

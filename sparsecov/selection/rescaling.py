@@ -27,7 +27,7 @@ class Rescaling:
         for shift in _SHIFTS:
             coarse[pattern.diagonal] = diagonal * (1 + shift)
             try:
-                self._factor = objective.symbolic.factor(coarse)
+                self._factor = objective.fronts.factor(coarse)
                 return
             except NotPositiveDefiniteError:
                 continue

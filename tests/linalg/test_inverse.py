@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_info
 from sparsecov._core import openmp
 from sparsecov.linalg import schedule
 from sparsecov.linalg.cholesky import Cholesky, NotPositiveDefiniteError, SymbolicCholesky
+from sparsecov.linalg.panels import Fronts
 from sparsecov.linalg.threads import all_threads
 
 
@@ -30,10 +31,34 @@ def test_sweeps_match_dense_algebra(kind, seed, threads, monkeypatch):
         np.testing.assert_allclose(product, expected[pattern.rows, pattern.columns], atol=1e-10)
 
 
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize("kind", ["grid", "points", "edges"])
+@pytest.mark.parametrize("seed", range(5))
+def test_refilled_panels_match_dense_algebra(kind, seed, threads, monkeypatch):
+    monkeypatch.setattr(schedule, "_LEAST_THREADED_COST", 0)
+    rng = np.random.default_rng(seed)
+    pattern = random_graph(kind, rng)._pattern
+    with all_threads(threads):
+        fronts = Fronts(SymbolicCholesky(pattern, ordering=["amd", "nesdis"][seed % 2]).tree())
+    values, vector = random_precision(pattern, rng), rng.standard_normal(pattern.size)
+    matrix = pattern.matrix(values).toarray()
+    lowest = np.linalg.eigvalsh(matrix)[0] * (pattern.multiplicity == 1)
+    with pytest.raises(NotPositiveDefiniteError):
+        fronts.factor(values - 1.000001 * lowest)
+    fronts.factor(values - 0.999999 * lowest)
+    factor, sigma = fronts.factor(values), np.linalg.inv(matrix)
+    assert factor.logdet == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-9)
+    np.testing.assert_allclose(factor.solve(vector), sigma @ vector, atol=1e-10)
+    found = factor.selected_inverse().values
+    np.testing.assert_allclose(found, sigma[pattern.rows, pattern.columns], atol=1e-11)
+
+
 @pytest.mark.parametrize("bad", [-1.0, 0.0, np.nan, np.inf])
 def test_matrices_without_a_factor_are_refused(bad):
     with pytest.raises(NotPositiveDefiniteError):
         Cholesky.of(sp.diags_array([1.0, bad, 1.0]))
+    with pytest.raises(NotPositiveDefiniteError):
+        Fronts(Cholesky.of(sp.eye_array(3)).symbolic.tree()).factor(np.array([1, bad, 1]))
 
 
 @pytest.mark.parametrize("kind", ["grid", "points", "edges"])
