@@ -65,7 +65,12 @@ def build(
     )
     cdef double[:, ::1] work = np.zeros((threads, 10 * LARGEST * LARGEST))
     cdef int32_t[:, ::1] local = np.full((threads, wide_pointers.shape[0]), -1, dtype=np.int32)
-    cdef Py_ssize_t k, block
+    cdef Py_ssize_t k, block, index
+    for index in range(chosen.shape[0]):
+        block = chosen[index]
+        for k in range(start[block], start[block + 1]):
+            if number[first[parameters[k]]] < 0 or number[second[parameters[k]]] < 0:
+                raise RuntimeError("a block of the Hessian's factor reaches out of its tile")
     for k in prange(
         chosen.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=16
     ):

@@ -119,6 +119,11 @@ class Graph:
         matrix.eliminate_zeros()
         return matrix
 
+    @property
+    def _is_thin(self) -> bool:
+        """Whether it is as sparse as a grid with 4 neighbours."""
+        return self.n_parameters <= 3 * self.n if self.neighbors is None else self.neighbors <= 4
+
     def __repr__(self) -> str:
         kind = "" if self.neighbors is None else f", {self.neighbors} neighbors on a grid"
         return f"Graph({self.n} variables, {self.n_parameters - self.n} edges{kind})"

@@ -71,9 +71,13 @@ class LowerPattern:
         """How often each entry occurs in the matrix, so tr(AB) = Σ multiplicity · a · b."""
         return np.where(self.rows == self.columns, 1.0, 2.0)
 
+    @cached_property
+    def _keys(self) -> Indices:
+        return self.columns * self.size + self.rows
+
     def find(self, first: Indices, second: Indices) -> Indices:
         """Return where each pair stands; all must be in the pattern."""
-        keys = self.columns * self.size + self.rows
+        keys = self._keys
         wanted = np.minimum(first, second).astype(np.int64) * self.size + np.maximum(first, second)
         places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         if not np.array_equal(keys[places], wanted):
@@ -90,6 +94,11 @@ class LowerPattern:
         """Return the product of the symmetric matrix and a vector."""
         lower = sp.csc_array((values, self.rows, self.pointers), shape=(self.size, self.size))
         return lower @ vector + lower.T @ vector - values[self.diagonal] * vector
+
+    def times_adjoint(self, image: Floats, vector: Floats) -> Floats:
+        """Return the derivative of imageᵀ A vector by the values of A."""
+        both = image[self.rows] * vector[self.columns] + vector[self.rows] * image[self.columns]
+        return 0.5 * self.multiplicity * both
 
     def outer(self, vector: NDArray[Any]) -> Floats:
         """Return vvᵀ on the pattern."""

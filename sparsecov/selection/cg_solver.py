@@ -6,14 +6,15 @@ import numpy as np
 
 from sparsecov._arrays import Floats
 from sparsecov.errors import warn
+from sparsecov.linalg.cg import Operator
 from sparsecov.linalg.memory import available_bytes
 from sparsecov.selection.equations import NewtonEquations
 from sparsecov.selection.fsai import HessianFactor, build_price
+from sparsecov.selection.long_waves import LongWaves
 from sparsecov.selection.newton import Direction
 from sparsecov.selection.objective import Linearization, Objective
 from sparsecov.selection.rescaling import Rescaling
 
-_CLIQUE_SHARE = 0.8
 # The root-mean-square change in log K_ii and log Σ_ii that outdates the Hessian's factor.
 _OUTDATED = 0.05
 
@@ -24,6 +25,8 @@ class ConjugateGradientSolver:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._equations = NewtonEquations(objective)
+        self._long_waves = LongWaves(objective)
+        self._clique_share = 0.15 if self._long_waves.matter else 0.8
         self._rescaling: Rescaling | None = None
         self._factor_fits = True
         self._factor: HessianFactor | None = None
@@ -44,9 +47,13 @@ class ConjugateGradientSolver:
                 return cover.inverse_hessian(regressions, change)
             # Alone, the factor misses some directions of very low curvature.
             cliques = cover.inverse_hessian(regressions, change, one_sided=True)
-            return factor.inverse_hessian(change) + _CLIQUE_SHARE * cliques
+            return factor.inverse_hessian(change) + self._clique_share * cliques
 
-        precondition = local if self._rescaling is None else self._rescaling.around(local)
+        precondition: Operator = local
+        if self._long_waves.matter:
+            precondition = self._long_waves.around(state, local)
+        if self._rescaling is not None:
+            precondition = self._rescaling.around(precondition)
         self._last = self._equations.solve(state, precondition)
         self._spent += self._last.products
         return self._last
@@ -55,7 +62,7 @@ class ConjugateGradientSolver:
         """It matters once variances are near their targets, and changes little at the end."""
         if self._rescaling is None:
             wanted = last.decrement_squared < 0.05 * self._objective.pattern.size
-            wanted = wanted and last.products > 3
+            wanted = wanted and last.products > 6
         else:
             wanted = last.decrement_squared > 0.01
         if wanted:
@@ -83,4 +90,5 @@ class ConjugateGradientSolver:
         elif self._spent < price or np.mean((marks - self._built_at) ** 2) < _OUTDATED**2:
             return
         self._factor.build(state)
+        self._equations.forget()
         self._built_at, self._spent = marks, 0

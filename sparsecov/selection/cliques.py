@@ -44,6 +44,7 @@ class CliqueCover:
         self._sizes, self._members, self._entries = (
             np.concatenate(parts) for parts in zip(*sides, strict=True)
         )
+        self.largest = int(self._sizes.max())
         self._starts = offsets(self._sizes * (self._sizes + 1) // 2)
         heads = [members[offsets(sizes)[1:] - 1] for sizes, members, _ in sides]
         self._weights = np.concatenate([0.5 / np.bincount(head)[head] for head in heads])

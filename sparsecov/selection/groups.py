@@ -1,12 +1,19 @@
-"""Groups of a graph's entries, and for each the earlier groups near it.
+"""Groups of a graph's entries, and the blocks that join each to the earlier groups near it.
 
-Both functions return each entry's group, and a table with a row for each group: its earlier
-neighbours (-1 where one is absent), and last itself.
+Both ways of grouping return each entry's group, and a table with a row for each group: its
+earlier neighbours (-1 where one is absent), and last itself.
 """
 
+from __future__ import annotations
+
+from typing import NamedTuple
+
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from sparsecov._arrays import Floats, Indices, offsets, ranges
+from sparsecov.geometry.graph import Graph
 from sparsecov.geometry.grid import Grid
 from sparsecov.linalg.symmetric import LowerPattern
 
@@ -14,9 +21,43 @@ _LARGEST_GROUP = 24
 _GROUPS_OFF_GRID = 8
 
 
-def groups_by_midpoint(
-    pattern: LowerPattern, grid: Grid, radius_squared: int
-) -> tuple[Indices, Indices]:
+class Blocks(NamedTuple):
+    """Each block lists `parameters` from its start: the earlier groups', and then its `own`.
+
+    Its `own` rows of the factor, each as long as the block, lie from its place in `rows_start`.
+    """
+
+    starts: Indices
+    parameters: NDArray[np.int32]
+    own: NDArray[np.int32]
+    rows_start: Indices
+
+    @classmethod
+    def of(cls, graph: Graph, correlation: Floats) -> Blocks:
+        """The `correlation` on the graph is read only where there is no grid."""
+        if graph.grid is None:
+            group, nearby = _by_variable(graph._pattern, correlation)
+        else:
+            group, nearby = _by_midpoint(graph._pattern, graph.grid, 2 if graph._is_thin else 5)
+        # A last, empty group stands for the absent ones.
+        counts = np.append(np.bincount(group), 0)
+        listed = ranges(offsets(counts)[nearby.ravel()], counts[nearby.ravel()])
+        parameters = np.argsort(group, kind="stable").astype(np.int32)[listed]
+        sizes, own = counts[nearby].sum(axis=1), counts[:-1].astype(np.int32)
+        return cls(offsets(sizes), parameters, own, offsets(sizes * own))
+
+    def pairs(self, pattern: LowerPattern) -> LowerPattern:
+        """The pairs of variables that meet in a block."""
+        ends = np.column_stack([pattern.rows[self.parameters], pattern.columns[self.parameters]])
+        members = sp.csr_array(
+            (np.ones(ends.size, dtype=bool), ends.ravel(), 2 * self.starts),
+            shape=(len(self.own), pattern.size),
+        )
+        members.sum_duplicates()
+        return LowerPattern.of(members.T @ members)
+
+
+def _by_midpoint(pattern: LowerPattern, grid: Grid, radius_squared: int) -> tuple[Indices, Indices]:
     """On a grid, a group is the entries whose midpoints fall in one cell."""
     (y, x), (ny, nx) = grid._rows_and_columns(), grid._extent()
     x_sum = x[pattern.rows] + x[pattern.columns]
@@ -45,7 +86,7 @@ def groups_by_midpoint(
     return group, nearby
 
 
-def groups_by_variable(pattern: LowerPattern, correlation: Floats) -> tuple[Indices, Indices]:
+def _by_variable(pattern: LowerPattern, correlation: Floats) -> tuple[Indices, Indices]:
     """Without a grid, a group is a column, and leans on its most correlated earlier columns."""
     counts = np.diff(pattern.pointers)
     first_group = offsets(-(-counts // _LARGEST_GROUP))

@@ -7,6 +7,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from sparsecov._arrays import Floats
 from sparsecov.parallel.tasks import heartbeat
+from sparsecov.selection.bend import Bend
 from sparsecov.selection.objective import Objective, Point
 
 # An iterate that goes closer to the edge of the positive definite cone jams against it.
@@ -14,6 +15,9 @@ _FRACTION_TO_EDGE = 0.65
 _SUFFICIENT_FALL = 0.01
 # Below this squared decrement a full step is sure to descend, and rounding hides the fall.
 _SURE_DECREMENT = 0.05
+# The quadratic model promises half the squared decrement.
+_GOOD_FALL = 0.3
+_BENT_SHORTENING, _BENT_TRIALS = 0.7, 10
 _LONGEST_STEP = 8
 _BACKTRACKS = 40
 _LANCZOS_STEPS = 24
@@ -23,6 +27,35 @@ def line_search(
     objective: Objective, point: Point, direction: Floats, decrement_squared: float
 ) -> tuple[float, Point] | None:
     """Return a step length and the point that it reaches, or None if no step descends."""
+    bent = None
+    if decrement_squared > _SURE_DECREMENT and objective.graph._is_thin:
+        bent = _bent_step(objective, point, direction, decrement_squared)
+        if bent and point.objective - bent[1].objective > _GOOD_FALL * decrement_squared:
+            return bent
+    straight = _straight_step(objective, point, direction, decrement_squared)
+    return min(filter(None, (straight, bent)), key=lambda found: found[1].objective, default=None)
+
+
+def _bent_step(
+    objective: Objective, point: Point, direction: Floats, decrement_squared: float
+) -> tuple[float, Point] | None:
+    """Shorten the step until it lowers f well, and the next longer one is inside the cone too."""
+    path, longer_is_inside = Bend(objective, point, direction), None
+    for step in _BENT_SHORTENING ** np.arange(_BENT_TRIALS):
+        heartbeat()
+        reached = objective.at(path(step))
+        if reached and reached.objective < point.objective - 0.25 * step * decrement_squared:
+            if longer_is_inside is None:
+                longer_is_inside = objective.at(path(step / _BENT_SHORTENING)) is not None
+            if longer_is_inside:
+                return float(step), reached
+        longer_is_inside = reached is not None
+    return None
+
+
+def _straight_step(
+    objective: Objective, point: Point, direction: Floats, decrement_squared: float
+) -> tuple[float, Point] | None:
     step = 1.0
     if decrement_squared > _SURE_DECREMENT:
         step = _promising_step(
