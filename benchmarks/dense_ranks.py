@@ -23,7 +23,8 @@ def time_steps(side: int) -> None:
     graph = Graph.from_grid(np.ones((side, side), dtype=bool), 4)
     pattern = graph._pattern
     target = np.where(pattern.rows == pattern.columns, 1, 0.7)
-    objective = Objective(graph, target, SymbolicCholesky(pattern), CliqueCover(pattern, target))
+    tree = SymbolicCholesky(pattern).tree()
+    objective = Objective(graph, target, tree, CliqueCover(pattern, target))
     solver = DenseSolver(objective, MPI.COMM_WORLD)
     if MPI.COMM_WORLD.rank == 0:
         point, times = objective.at(objective.start()), []

@@ -2,9 +2,12 @@
 
 import argparse
 import multiprocessing
+import signal
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,21 +30,34 @@ class Run:
     factorization: float
     steps: int
     products: int
+    deaf: float
+
+
+@contextmanager
+def alarms() -> Iterator[list[float]]:
+    """List when Python could answer a signal, asking five times a second."""
+    times = [time.perf_counter()]
+    signal.signal(signal.SIGALRM, lambda *_: times.append(time.perf_counter()))
+    signal.setitimer(signal.ITIMER_REAL, 0.2, 0.2)
+    try:
+        yield times
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        times.append(time.perf_counter())
 
 
 def fit_here(field: xr.DataArray | Path, threads: int, options: dict) -> Run:
     if isinstance(field, Path):
         field = xr.open_dataarray(field)
-    with all_threads(threads):
-        start = time.perf_counter()
+    with all_threads(threads), alarms() as times:
         scan = select_neighbors(field, **options)
-        seconds, gb = time.perf_counter() - start, peak_gb()
+    seconds, deaf, gb = times[-1] - times[0], float(np.diff(times).max()), peak_gb()
     if scan.failures:
         raise next(iter(scan.failures.values()))
     widest = scan.fits[max(scan.fits)]
     products = sum(line.products for line in widest.history)
     unit = cases.factorization_seconds(widest.precision)
-    return Run(widest.covariance.size, seconds, gb, unit, widest.iterations, products)
+    return Run(widest.covariance.size, seconds, gb, unit, widest.iterations, products, deaf)
 
 
 def fit_apart(field: xr.DataArray | Path, threads: int | None = None, **options: object) -> Run:
@@ -58,6 +74,7 @@ def figures_of(name: str, run: Run, limit: float | None, gb: float | None = None
         Figure(f"{name}: memory", run.gb, "GB", at_most=gb),
         Figure(f"{name}: Newton steps", run.steps),
         Figure(f"{name}: Hessian products", run.products),
+        Figure(f"{name}: longest wait for Ctrl-C", run.deaf, "s"),
     ]
 
 

@@ -22,10 +22,14 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
     """Raise if `what` needs more bytes than there are."""
     available = available_bytes()
     if needed > available:
-        raise InputError(
-            f"{what} needs about {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB "
-            f"is available; {remedy} ({LIMIT_VARIABLE} overrides the limit)"
-        )
+        raise shortage(needed, available, what, remedy)
+
+
+def shortage(needed: float, available: float, what: str, remedy: str) -> InputError:
+    return InputError(
+        f"{what} needs about {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB "
+        f"is available; {remedy} ({LIMIT_VARIABLE} overrides the limit)"
+    )
 
 
 def _lines(path: Path) -> list[str]:

@@ -1,1 +1,1 @@
-"""MPI and ScaLAPACK, loaded only when used."""
+"""Other processes. MPI and ScaLAPACK are loaded only when used."""

@@ -7,7 +7,6 @@ import numpy as np
 from sparsecov._arrays import Floats
 from sparsecov.errors import warn
 from sparsecov.linalg.cg import Operator
-from sparsecov.linalg.memory import available_bytes
 from sparsecov.selection.equations import NewtonEquations
 from sparsecov.selection.fsai import HessianFactor, build_price
 from sparsecov.selection.long_waves import LongWaves
@@ -79,7 +78,7 @@ class ConjugateGradientSolver:
             if last.products * steps_ahead <= price or not self._factor_fits:
                 return
             factor = HessianFactor(objective)
-            self._factor_fits = factor.bytes < available_bytes()
+            self._factor_fits = factor.fits
             if not self._factor_fits:
                 warn(
                     f"the stronger preconditioner needs {factor.bytes / 1e9:.3g} GB, which is "

@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dpotrs
 from sparsecov._arrays import Floats
 from sparsecov._core import hessian
 from sparsecov.geometry.graph import Graph
-from sparsecov.linalg.cholesky import Cholesky
+from sparsecov.linalg.cholesky import Cholesky, SymbolicCholesky
 from sparsecov.linalg.memory import available_bytes
 from sparsecov.linalg.threads import blas_threads, thread_count
 from sparsecov.parallel.layout import BLOCK, BlockCyclic, require_room
@@ -52,6 +52,7 @@ class DenseSolver:
         require_dense_room(objective.graph, comm)
         with together(comm):
             library = None if comm is None else load_scalapack(is_open_mpi())
+            self._symbolic = SymbolicCholesky(objective.pattern)
             shape = layout.leading_dimension, max(1, len(layout.columns))
             self._tiles = np.zeros(shape, order="F")
         if library is not None:
@@ -99,7 +100,7 @@ class DenseSolver:
     def _fill_together(self, values: Floats, jitter: float) -> None:
         start = time.perf_counter()
         with together(self._comm):
-            self._fill(self._objective.symbolic.factor(values), jitter)
+            self._fill(self._symbolic.factor(values), jitter)
         self.fill_seconds = time.perf_counter() - start
 
     def _factor(self) -> bool:

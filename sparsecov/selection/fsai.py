@@ -11,6 +11,7 @@ import numpy as np
 from sparsecov._arrays import Floats
 from sparsecov._core import fsai
 from sparsecov.geometry.graph import Graph
+from sparsecov.linalg.memory import available_bytes
 from sparsecov.linalg.threads import thread_count
 from sparsecov.parallel.tasks import heartbeat
 from sparsecov.selection.cliques import even_parts
@@ -29,7 +30,7 @@ def build_price(graph: Graph) -> int:
 
 
 class HessianFactor:
-    """G with GᵀG ≈ H⁻¹. It is laid out at once, takes `bytes`, and is filled by `build`."""
+    """G with GᵀG ≈ H⁻¹. It takes `bytes`; if it `fits` in memory, `build` fills it."""
 
     def __init__(self, objective: Objective) -> None:
         self._pattern = objective.pattern
@@ -38,8 +39,10 @@ class HessianFactor:
             raise RuntimeError("a block of the Hessian's factor is larger than its kernel allows")
         self._bounds = even_parts(blocks.rows_start, _THREAD_WORK)
         self._factor = np.empty(0, dtype=np.float32)
-        self._windows = Windows(objective.graph, blocks, objective.target)
-        self.bytes = 4 * blocks.rows_start[-1] + self._windows.bytes
+        own_bytes = self._factor.itemsize * blocks.rows_start[-1]
+        room = available_bytes() - own_bytes
+        self._windows = Windows(objective.graph, blocks, objective.target, room)
+        self.bytes, self.fits = own_bytes + self._windows.bytes, self._windows.fit
 
     def build(self, state: Linearization) -> None:
         pattern, wide = self._pattern, self._windows.wide

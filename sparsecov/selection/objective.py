@@ -8,9 +8,9 @@ import numpy as np
 
 from sparsecov._arrays import Floats
 from sparsecov.geometry.graph import Graph
-from sparsecov.linalg.cholesky import SymbolicCholesky
 from sparsecov.linalg.inverse import SelectedInverse
 from sparsecov.linalg.panels import Fronts, NotPositiveDefiniteError, PanelFactor
+from sparsecov.linalg.supernodes import SupernodalTree
 from sparsecov.selection.cliques import CliqueCover
 
 _COMMON_VARIANCES = (0, 3, 10, 30)
@@ -39,14 +39,13 @@ class Objective:
     """f for one `target` S, which is in correlation units and in the order of the pattern."""
 
     def __init__(
-        self, graph: Graph, target: Floats, symbolic: SymbolicCholesky, cover: CliqueCover
+        self, graph: Graph, target: Floats, tree: SupernodalTree, cover: CliqueCover
     ) -> None:
         self.graph = graph
         self.pattern = graph._pattern
         self.target = target
-        self.symbolic = symbolic
         self.cover = cover
-        self.fronts = Fronts(symbolic.tree())
+        self.fronts = Fronts(tree)
 
     def at(self, values: Floats) -> Point | None:
         """Evaluate f, or return None outside the positive definite matrices."""

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sparsecov._arrays import Floats, whole_number
 from sparsecov.errors import EstimationError, InputError
 from sparsecov.geometry.graph import Graph
-from sparsecov.linalg.cholesky import SymbolicCholesky
+from sparsecov.linalg.supernodes import SupernodalTree
 from sparsecov.linalg.threads import blas_threads
 from sparsecov.parallel.checkpoint import Checkpoint
 from sparsecov.parallel.ranks import Comm, broadcast, is_root
@@ -25,7 +25,7 @@ from sparsecov.selection.dense_solver import DenseSolver
 from sparsecov.selection.moments import NUGGET, Moments
 from sparsecov.selection.newton import DirectionSolver, NewtonStep, Progress, minimize
 from sparsecov.selection.objective import Objective
-from sparsecov.selection.sizing import require_fit_memory
+from sparsecov.selection.sizing import affordable_tree
 
 Solver = Literal["auto", "cg", "dense"]
 
@@ -95,14 +95,12 @@ class Fitter:
 
     def __init__(self, graph: Graph, settings: Settings, label: str) -> None:
         self.graph, self._settings, self._label = graph, settings, label
-        self._symbolic: SymbolicCholesky | None = None
+        self._tree: SupernodalTree | None = None
 
-    def analyze(self) -> SymbolicCholesky:
-        if self._symbolic is None:
-            symbolic = SymbolicCholesky.for_many(self.graph._pattern)
-            require_fit_memory(self.graph.n, self.graph.n_parameters, symbolic.n_entries)
-            self._symbolic = symbolic
-        return self._symbolic
+    def analyze(self) -> SupernodalTree:
+        if self._tree is None:
+            self._tree = affordable_tree(self.graph._pattern)
+        return self._tree
 
     def solve(
         self,

@@ -9,11 +9,11 @@ import numpy as np
 
 from sparsecov._arrays import Floats, Indices, ranges
 from sparsecov.geometry.graph import Graph
-from sparsecov.linalg.cholesky import SymbolicCholesky
 from sparsecov.linalg.inverse import SelectedInverse
 from sparsecov.linalg.panels import Fronts
 from sparsecov.selection.groups import Blocks
 from sparsecov.selection.objective import Linearization
+from sparsecov.selection.structure import structure_of
 
 _BYTES_PER_FACTOR_ENTRY = 60
 
@@ -41,9 +41,12 @@ class Window:
 
 
 class Windows:
-    """Windows that together hold every block. They share one `wide` pattern and its analysis."""
+    """Windows that together hold every block. They share one `wide` pattern and its analysis.
 
-    def __init__(self, graph: Graph, blocks: Blocks, correlation: Floats) -> None:
+    They take `bytes`, and can be used only if they `fit` in the `room` given.
+    """
+
+    def __init__(self, graph: Graph, blocks: Blocks, correlation: Floats, room: float) -> None:
         self._pattern = graph._pattern
         tiling = THIN_TILING if graph._is_thin else WIDE_TILING
         self._tiled = graph.grid is not None and graph.n > tiling.beyond
@@ -55,12 +58,13 @@ class Windows:
             everything = np.arange(graph.n)
             self._windows = [Window(np.arange(len(blocks.own)), everything, everything)]
             self.wide = blocks.pairs(graph._pattern)
-        self._symbolic = SymbolicCholesky(self.wide, ordering="amd")
-        self.bytes = _BYTES_PER_FACTOR_ENTRY * self._symbolic.n_entries
+        entries, self._tree = structure_of(self.wide, room / _BYTES_PER_FACTOR_ENTRY, dissect=False)
+        self.bytes, self.fit = _BYTES_PER_FACTOR_ENTRY * entries, self._tree is not None
 
     def covariances(self, state: Linearization) -> Iterator[tuple[Indices, Indices, Floats]]:
         """Yield each window's blocks, each variable's place or -1, and Σ on the wide pattern."""
-        pattern, wide, fronts = self._pattern, self.wide, Fronts(self._symbolic.tree())
+        assert self._tree is not None
+        pattern, wide, fronts = self._pattern, self.wide, Fronts(self._tree)
         place = np.full(pattern.size, -1)
         inverse: SelectedInverse | None = None
         for window in self._windows:

@@ -24,7 +24,7 @@ def at_optimum(graph):
     pattern, symbolic = graph._pattern, SymbolicCholesky(graph._pattern)
     values = random_precision(pattern, np.random.default_rng(1))
     target = symbolic.factor(values).selected_inverse().values
-    objective = Objective(graph, target, symbolic, cliques.CliqueCover(pattern, target))
+    objective = Objective(graph, target, symbolic.tree(), cliques.CliqueCover(pattern, target))
     return objective, objective.linearize(objective.at(values))
 
 

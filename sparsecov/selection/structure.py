@@ -1,0 +1,35 @@
+"""The supernodes of a pattern's factor, which CHOLMOD finds once for all of a fit's matrices."""
+
+from typing import NamedTuple
+
+from sparsecov.linalg.cholesky import SymbolicCholesky
+from sparsecov.linalg.supernodes import SupernodalTree
+from sparsecov.linalg.symmetric import LowerPattern
+from sparsecov.parallel.child import in_child
+
+# Beyond this many variables or entries, one call to CHOLMOD can take more than a few seconds.
+_SLOW_SIZE, _SLOW_ENTRIES = 200_000, 2_000_000
+
+
+class Structure(NamedTuple):
+    """The `tree` is None if the factor would have too many entries."""
+
+    n_entries: float
+    tree: SupernodalTree | None
+
+
+def structure_of(pattern: LowerPattern, most_entries: float, *, dissect: bool) -> Structure:
+    """`dissect` tries nested dissection, which only hundreds of sweeps repay."""
+    if pattern.size > _SLOW_SIZE or pattern.n_entries > _SLOW_ENTRIES:
+        bare = LowerPattern(pattern.pointers, pattern.rows)
+        return in_child(_analyze, bare, most_entries, dissect)
+    return _analyze(pattern, most_entries, dissect)
+
+
+def _analyze(pattern: LowerPattern, most_entries: float, dissect: bool) -> Structure:
+    if dissect:
+        symbolic = SymbolicCholesky.for_many(pattern)
+    else:
+        symbolic = SymbolicCholesky(pattern, ordering="amd")
+    fits = symbolic.n_entries <= most_entries
+    return Structure(symbolic.n_entries, symbolic.tree() if fits else None)
