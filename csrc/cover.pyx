@@ -26,6 +26,21 @@ cdef inline int64_t search(
     return low if low < pointers[node + 1] and neighbors[low] == other else -1
 
 
+cdef void sort_by(const double* key, int64_t* items, int64_t count) noexcept nogil:
+    """Shell's sort, which is insertion on the short lists of a grid, and quick on a hub's."""
+    cdef int64_t gap = 1, i, j, item
+    while 9 * gap < count:
+        gap = 3 * gap + 1
+    while gap:
+        for i in range(gap, count):
+            item, j = items[i], i
+            while j >= gap and key[items[j - gap]] > key[item]:
+                items[j] = items[j - gap]
+                j -= gap
+            items[j] = item
+        gap //= 3
+
+
 def cover(
     const int64_t[::1] pointers,
     const int32_t[::1] neighbors,
@@ -46,9 +61,7 @@ def cover(
     cdef int32_t members[LARGEST]
     cdef unsigned char[::1] covered = np.zeros(neighbors.shape[0], dtype=np.uint8)
     cdef int64_t[::1] candidates = np.empty(np.diff(pointers).max(), dtype=np.int64)
-    cdef const int64_t[::1] weakest = np.lexsort(
-        (strength, np.repeat(np.arange(size), np.diff(pointers)))
-    )
+    cdef int64_t[::1] weakest = np.empty_like(candidates)
     cdef int32_t[::1] sizes = np.empty(neighbors.shape[0], dtype=np.int32)
     cdef int32_t[::1] member_list = np.empty(neighbors.shape[0] + LARGEST, dtype=np.int32)
     cdef int32_t[::1] entry_list = np.empty(neighbors.shape[0] + LARGEST**2, dtype=np.int32)
@@ -56,57 +69,65 @@ def cover(
     cdef const int32_t* lists = &neighbors[0]
     cdef bint alone
     cdef double thrift
-    for node in range(size):
-        place = search(p, lists, node, node)
-        start = p[node] if side < 0 else place + 1
-        stop = place if side < 0 else p[node + 1]
-        alone = start == stop
-        # Overlap makes better cliques, but at a high degree it would make one for each edge.
-        thrift = 2 if stop - start > 2 * LARGEST else 0
-        for k in range(p[node], p[node + 1]):
-            seed = weakest[k]
-            count = 0
-            if alone:
-                if seed != place:
+    with nogil:
+        for node in range(size):
+            place = search(p, lists, node, node)
+            start = p[node] if side < 0 else place + 1
+            stop = place if side < 0 else p[node + 1]
+            alone = start == stop
+            # Overlap makes better cliques, but at a high degree it would make one for each edge.
+            thrift = 2 if stop - start > 2 * LARGEST else 0
+            for k in range(p[node + 1] - p[node]):
+                weakest[k] = p[node] + k
+            sort_by(&strength[0], &weakest[0], p[node + 1] - p[node])
+            for k in range(p[node + 1] - p[node]):
+                seed = weakest[k]
+                count = 0
+                if alone:
+                    if seed != place:
+                        continue
+                elif covered[seed] or not start <= seed < stop:
                     continue
-            elif covered[seed] or not start <= seed < stop:
-                continue
-            else:
-                n_candidates = common_neighbors(p, lists, node, start, stop, seed, &candidates[0])
-                best = seed
-                while True:
-                    covered[best], members[count] = 1, lists[best]
-                    count += 1
-                    if n_candidates == 0 or count == LARGEST - 1:
-                        break
-                    best = candidates[0]
-                    for i in range(1, n_candidates):
-                        other = candidates[i]
-                        if strength[other] - thrift * covered[other] > (
-                            strength[best] - thrift * covered[best]
-                        ):
-                            best = other
-                    kept = 0
-                    for i in range(n_candidates):
-                        other = candidates[i]
-                        if other != best and search(p, lists, lists[best], lists[other]) >= 0:
-                            candidates[kept] = other
-                            kept += 1
-                    n_candidates = kept
-            members[count] = node
-            count += 1
-            if n_members + count > member_list.shape[0]:
-                member_list = np.resize(member_list, 2 * member_list.shape[0])
-            if n_entries + count * count > entry_list.shape[0]:
-                entry_list = np.resize(entry_list, 2 * entry_list.shape[0])
-            sizes[n_terms] = count
-            n_terms += 1
-            for i in range(count):
-                member_list[n_members] = members[i]
-                n_members += 1
-                for j in range(i + 1):
-                    entry_list[n_entries] = entry[search(p, lists, members[i], members[j])]
-                    n_entries += 1
+                else:
+                    n_candidates = common_neighbors(
+                        p, lists, node, start, stop, seed, &candidates[0]
+                    )
+                    best = seed
+                    while True:
+                        covered[best], members[count] = 1, lists[best]
+                        count += 1
+                        if n_candidates == 0 or count == LARGEST - 1:
+                            break
+                        best = candidates[0]
+                        for i in range(1, n_candidates):
+                            other = candidates[i]
+                            if strength[other] - thrift * covered[other] > (
+                                strength[best] - thrift * covered[best]
+                            ):
+                                best = other
+                        kept = 0
+                        for i in range(n_candidates):
+                            other = candidates[i]
+                            if other != best and search(p, lists, lists[best], lists[other]) >= 0:
+                                candidates[kept] = other
+                                kept += 1
+                        n_candidates = kept
+                members[count] = node
+                count += 1
+                if n_members + count > member_list.shape[0]:
+                    with gil:
+                        member_list = np.resize(member_list, 2 * member_list.shape[0])
+                if n_entries + count * count > entry_list.shape[0]:
+                    with gil:
+                        entry_list = np.resize(entry_list, 2 * entry_list.shape[0])
+                sizes[n_terms] = count
+                n_terms += 1
+                for i in range(count):
+                    member_list[n_members] = members[i]
+                    n_members += 1
+                    for j in range(i + 1):
+                        entry_list[n_entries] = entry[search(p, lists, members[i], members[j])]
+                        n_entries += 1
     return (
         np.asarray(sizes[:n_terms]),
         np.asarray(member_list[:n_members]),

@@ -12,7 +12,7 @@ from sparsecov.linalg.supernodes import SupernodalTree
 # In the nanoseconds of `tree.cost`: waking a team, and its barriers in one node.
 _LEAST_THREADED_COST = 3e5
 _BARRIER_COST = 1e4
-_TEAM_EFFICIENCY = 0.8
+_TEAM_EFFICIENCY = 0.9
 
 
 class Schedule:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from sparsecov._arrays import Floats, Indices
+from sparsecov._core import symmetric
 from sparsecov.errors import InputError
 
 
@@ -92,13 +93,11 @@ class LowerPattern:
 
     def times(self, values: Floats, vector: Floats) -> Floats:
         """Return the product of the symmetric matrix and a vector."""
-        lower = sp.csc_array((values, self.rows, self.pointers), shape=(self.size, self.size))
-        return lower @ vector + lower.T @ vector - values[self.diagonal] * vector
+        return symmetric.times(self.pointers, self.rows, values, vector)
 
-    def times_adjoint(self, image: Floats, vector: Floats) -> Floats:
-        """Return the derivative of imageᵀ A vector by the values of A."""
-        both = image[self.rows] * vector[self.columns] + vector[self.rows] * image[self.columns]
-        return 0.5 * self.multiplicity * both
+    def times_adjoint(self, left: Floats, right: Floats) -> Floats:
+        """Return the derivative of leftᵀ A right by the values of A."""
+        return symmetric.times_adjoint(self.pointers, self.rows, left, right)
 
     def outer(self, vector: NDArray[Any]) -> Floats:
         """Return vvᵀ on the pattern."""

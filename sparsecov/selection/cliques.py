@@ -7,6 +7,9 @@ on the graph. Taken of S, this sum starts Newton's method. Its derivative at Σ 
 the inverse of the Hessian.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -40,7 +43,8 @@ class CliqueCover:
         self._pattern = pattern
         pointers, neighbors, entry = pattern.adjacency()
         lists = pointers, neighbors.astype(np.int32), entry, np.abs(correlation[entry])
-        sides = [cover.cover(*lists, side) for side in (-1, 1)]
+        with ThreadPoolExecutor(min(2, thread_count())) as pool:
+            sides = list(pool.map(partial(cover.cover, *lists), (-1, 1)))
         self._sizes, self._members, self._entries = (
             np.concatenate(parts) for parts in zip(*sides, strict=True)
         )

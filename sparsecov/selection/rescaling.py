@@ -20,9 +20,11 @@ class Rescaling:
 
     def __init__(self, objective: Objective, state: Linearization) -> None:
         self._pattern = pattern = objective.pattern
-        self._precision = state.point.values
-        self._image = pattern.multiplicity * state.inverse.values
-        coarse = 2 * self._precision * state.inverse.values
+        self._ones = np.ones(pattern.size)
+        # The spread counts a diagonal entry's scale once, and Z(E) twice.
+        self._precision = state.point.values * (2 / pattern.multiplicity)
+        self._image = 2 * state.inverse.values
+        coarse = state.point.values * self._image
         diagonal = coarse[pattern.diagonal] + 2
         for shift in _SHIFTS:
             coarse[pattern.diagonal] = diagonal * (1 + shift)
@@ -37,17 +39,17 @@ class Rescaling:
         """Return Q + (I - QH) M (I - HQ), with Q = Z (ZᵀHZ)⁻¹ Zᵀ and M = `local`."""
 
         def precondition(residual: Floats) -> Floats:
-            scales = self._factor.solve(self._collect(self._precision * residual))
-            change = local(residual - self._image * self._spread(scales))
-            scales -= self._factor.solve(self._collect(self._image * change))
-            return change + self._precision * self._spread(scales)
+            scales = self._fit(self._precision, residual)
+            change = local(self._moved(residual, self._image, -scales))
+            return self._moved(change, self._precision, scales - self._fit(self._image, change))
 
         return precondition
 
-    def _spread(self, scales: Floats) -> Floats:
-        return scales[self._pattern.rows] + scales[self._pattern.columns]
+    def _fit(self, weights: Floats, values: Floats) -> Floats:
+        return self._factor.solve(self._pattern.times(weights * values, self._ones))
 
-    def _collect(self, values: Floats) -> Floats:
-        """The adjoint of `_spread`."""
-        by_row = np.bincount(self._pattern.rows, values)
-        return np.add(by_row, np.add.reduceat(values, self._pattern.diagonal), dtype=np.float64)
+    def _moved(self, values: Floats, weights: Floats, scales: Floats) -> Floats:
+        spread = self._pattern.times_adjoint(scales, self._ones)
+        spread *= weights
+        spread += values
+        return spread

@@ -16,11 +16,16 @@ from sparsecov.selection.objective import Linearization
 from sparsecov.selection.structure import structure_of
 
 _BYTES_PER_FACTOR_ENTRY = 60
+# A tile costs the same however much of it is land, and narrow seas are cheap to factor whole.
+_LEAST_FILLED = 0.25
 
 
 @dataclass(frozen=True)
 class Tiling:
-    """Grids of more than `beyond` variables are cut. A side is at least four margins long."""
+    """Grids of more than `beyond` variables are cut.
+
+    A side is well over four margins long, so that no frame meets itself around the globe.
+    """
 
     beyond: int
     side: int
@@ -49,10 +54,13 @@ class Windows:
     def __init__(self, graph: Graph, blocks: Blocks, correlation: Floats, room: float) -> None:
         self._pattern = graph._pattern
         tiling = THIN_TILING if graph._is_thin else WIDE_TILING
-        self._tiled = graph.grid is not None and graph.n > tiling.beyond
+        self._tiled = False
+        if graph.grid is not None and graph.n > tiling.beyond:
+            frame, self._windows = _tiles(graph, blocks, tiling)
+            filled = np.mean([len(window.variables) for window in self._windows]) / frame.n
+            self._tiled = bool(filled > _LEAST_FILLED)
         if self._tiled:
             # A frame without land has every pair that any tile needs.
-            frame, self._windows = _tiles(graph, blocks, tiling)
             self.wide = Blocks.of(frame, correlation).pairs(frame._pattern)
         else:
             everything = np.arange(graph.n)
