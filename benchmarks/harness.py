@@ -54,8 +54,9 @@ def best_time(function: Callable[[], object], repeats: int = 3) -> float:
 
 
 def peak_gb() -> float:
-    """The most memory that this process has held."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    """The most memory that this process, or any child of it, has held."""
+    whose = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+    return max(resource.getrusage(who).ru_maxrss for who in whose) * 1024 / 1e9
 
 
 def report(figures: list[Figure], options: argparse.Namespace) -> None:

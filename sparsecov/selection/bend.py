@@ -12,12 +12,16 @@ import numpy as np
 from sparsecov._arrays import Floats
 from sparsecov.selection.objective import Objective, Point
 
-# K⁻¹1 sums a variable's correlations. Where they cancel, the path stays straight.
-_LEAST_SUM = 0.5
+# K⁻¹1 sums a variable's correlations. Where they cancel, or are about to, the path stays straight.
+_LEAST_SUM, _STEEPEST_FALL = 0.5, 3
+_LEAST_SHARE = 0.9
+_LEAST_VARIABLES = 1000
+# That of 8 neighbours. Wider stencils have more long waves than one bend can serve.
+_MOST_PARAMETERS_EACH = 5
 
 
 class Bend:
-    """K + tΔ + a diagonal of order t², as a function of t."""
+    """K + tΔ + a diagonal of order t², as a function of t. A `share` of the diagonal bends."""
 
     def __init__(self, objective: Objective, point: Point, direction: Floats) -> None:
         self._pattern = pattern = objective.pattern
@@ -25,7 +29,8 @@ class Bend:
         sums = point.factor.solve(np.ones(pattern.size))
         self._tangent = -point.factor.solve(pattern.times(direction, sums))
         self._pull = pattern.times(direction, self._tangent)
-        self._bent = sums > _LEAST_SUM
+        self._bent = (sums > _LEAST_SUM) & (self._tangent > -_STEEPEST_FALL * sums)
+        self.share = float(self._bent.mean())
         self._sums = np.where(self._bent, sums, 1)
 
     def __call__(self, step: float) -> Floats:
@@ -37,3 +42,12 @@ class Bend:
         excess = step**2 * self._pull + self._pattern.times(values, lift)
         values[self._pattern.diagonal] -= self._bent * excess / sums
         return values
+
+
+def bend(objective: Objective, point: Point, direction: Floats) -> Bend | None:
+    """The path, where it is worth trying."""
+    n, n_parameters = objective.graph.n, objective.graph.n_parameters
+    if n < _LEAST_VARIABLES or n_parameters > _MOST_PARAMETERS_EACH * n:
+        return None
+    path = Bend(objective, point, direction)
+    return path if path.share >= _LEAST_SHARE else None

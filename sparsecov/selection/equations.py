@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from sparsecov._arrays import Floats
 from sparsecov.linalg.cg import Operator, conjugate_gradients
 from sparsecov.parallel.tasks import heartbeat
 from sparsecov.selection.newton import DECREMENT_TOLERANCE, MISMATCH_TOLERANCE, Direction
@@ -14,6 +15,7 @@ _IDLE_GAIN = 0.1
 _SAFETY = 4
 # A step with a smaller squared decrement changes the Hessian by under a thousandth.
 _UNMOVED = 1e-7
+_MOST_REACH, _POWER_STEPS = 0.2, 12
 _TINY = 1e-300
 
 
@@ -32,7 +34,7 @@ class NewtonEquations:
 
     def solve(self, state: Linearization, precondition: Operator) -> Direction:
         solution, solved = np.zeros_like(state.descent), not state.descent.any()
-        decrement, trail = 0.0, []
+        decrement, trail, matched = 0.0, [], state.max_mismatch < MISMATCH_TOLERANCE
         times = partial(self._objective.hessian_product, state)
         for step in conjugate_gradients(times, state.descent, precondition):
             heartbeat()
@@ -42,15 +44,11 @@ class NewtonEquations:
             left = max(step.relative_residual**2, step.energy / max(decrement, _TINY))
             certain = decrement + _SAFETY * self._leverage * step.energy < DECREMENT_TOLERANCE
             # The residual foretells the mismatch after the step, should one more be needed.
-            done = (
-                certain
-                and left < 0.25
-                and (
-                    state.max_mismatch < MISMATCH_TOLERANCE
-                    or np.abs(step.residual).max() < 0.5 * MISMATCH_TOLERANCE
-                )
-            )
+            will_match = certain and np.abs(step.residual).max() < 0.5 * MISMATCH_TOLERANCE
+            done = certain and left < 0.25 and (matched or will_match)
             solved = done or left < _forcing(decrement)
+            if solved and decrement < DECREMENT_TOLERANCE and matched:
+                solved = self._reach(state, step.residual) < _MOST_REACH
             # Far from the optimum the quadratic model is poor, and its last gains are idle.
             idle = decrement > 10 and left < 1 and len(trail) * step.gain < _IDLE_GAIN * decrement
             if solved or idle or len(trail) == _MOST_PRODUCTS:
@@ -60,6 +58,22 @@ class NewtonEquations:
         elif decrement > _UNMOVED:
             self._leverage = np.inf
         return Direction(solution, decrement, len(trail), solved)
+
+    def _reach(self, state: Linearization, residual: Floats) -> float:
+        """Estimate the spectral radius of KR by the power method, for the residual R as a matrix.
+
+        S = Σ - ΣΔΣ - R on the graph. If the radius is well below 1, that is a definite completion
+        of S, so a maximum exists. The residual's energy cannot tell this: a preconditioner may be
+        all but blind to a direction in which K is huge, and hide a squared decrement of 1 there.
+        """
+        pattern, precision = self._objective.pattern, state.point.values
+        matrix = residual / pattern.multiplicity
+        vector, norm = np.random.default_rng(0).standard_normal(pattern.size), 0.0
+        for _ in range(_POWER_STEPS):
+            image = pattern.times(precision, vector)
+            norm = abs(float(vector @ image)) ** 0.5
+            vector = pattern.times(matrix, image / max(norm, _TINY))
+        return norm
 
 
 def _forcing(decrement: float) -> float:

@@ -7,7 +7,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from sparsecov._arrays import Floats
 from sparsecov.parallel.tasks import heartbeat
-from sparsecov.selection.bend import Bend
+from sparsecov.selection.bend import Bend, bend
 from sparsecov.selection.objective import Objective, Point
 
 # An iterate that goes closer to the edge of the positive definite cone jams against it.
@@ -17,6 +17,7 @@ _SUFFICIENT_FALL = 0.01
 _SURE_DECREMENT = 0.05
 # The quadratic model promises half the squared decrement.
 _GOOD_FALL = 0.3
+_CLEARLY_MORE = 1.3
 _BENT_SHORTENING, _BENT_TRIALS = 0.7, 10
 _LONGEST_STEP = 8
 _BACKTRACKS = 40
@@ -28,19 +29,22 @@ def line_search(
 ) -> tuple[float, Point] | None:
     """Return a step length and the point that it reaches, or None if no step descends."""
     bent = None
-    if decrement_squared > _SURE_DECREMENT and objective.graph._is_thin:
-        bent = _bent_step(objective, point, direction, decrement_squared)
+    if decrement_squared > _SURE_DECREMENT and (path := bend(objective, point, direction)):
+        bent = _bent_step(objective, point, path, decrement_squared)
         if bent and point.objective - bent[1].objective > _GOOD_FALL * decrement_squared:
             return bent
     straight = _straight_step(objective, point, direction, decrement_squared)
-    return min(filter(None, (straight, bent)), key=lambda found: found[1].objective, default=None)
+    if bent and straight:
+        bent_fall, fall = (point.objective - found[1].objective for found in (bent, straight))
+        return bent if bent_fall > _CLEARLY_MORE * fall else straight
+    return straight or bent
 
 
 def _bent_step(
-    objective: Objective, point: Point, direction: Floats, decrement_squared: float
+    objective: Objective, point: Point, path: Bend, decrement_squared: float
 ) -> tuple[float, Point] | None:
     """Shorten the step until it lowers f well, and the next longer one is inside the cone too."""
-    path, longer_is_inside = Bend(objective, point, direction), None
+    longer_is_inside = None
     for step in _BENT_SHORTENING ** np.arange(_BENT_TRIALS):
         heartbeat()
         reached = objective.at(path(step))

@@ -20,13 +20,15 @@ from sparsecov.selection.objective import Linearization, Objective
 _CURVATURE = 1.5
 _CUTOFF_MARGIN = 5
 _LEAST_CORRELATION = 0.3
+_LEAST_VARIABLES = 1000
 
 
 class LongWaves:
     def __init__(self, objective: Objective) -> None:
         self._objective, pattern = objective, objective.pattern
         self._smooth = np.zeros(pattern.size)
-        if objective.graph._is_thin and objective.cover.largest == 2:
+        graph = objective.graph
+        if graph.n >= _LEAST_VARIABLES and graph._is_thin and objective.cover.largest == 2:
             weak = objective.target < _LEAST_CORRELATION
             self._smooth += 1
             self._smooth[pattern.rows[weak]] = self._smooth[pattern.columns[weak]] = 0
@@ -42,14 +44,15 @@ class LongWaves:
         shifted[diagonal] += cutoff
         factor = self._objective.fronts.factor(shifted)
         # The long waves share this ripple from cell to cell.
-        flat = np.clip(factor.solve(cutoff), 0.5, 2)
+        flat = factor.solve(cutoff)
+        divisor = np.maximum(flat, 0.5)
 
         def precondition(residual: Floats) -> Floats:
-            sums = residual[diagonal] / flat
+            sums = residual[diagonal] / divisor
             smooth = factor.solve(cutoff * sums)
             change = local(residual - pattern.times_adjoint(smooth, flat))
             smooth_change = factor.solve(pattern.times(change, flat))
-            change[diagonal] += cutoff / flat * ((sums - smooth) / _CURVATURE - smooth_change)
+            change[diagonal] += cutoff / divisor * ((sums - smooth) / _CURVATURE - smooth_change)
             return change
 
         return precondition

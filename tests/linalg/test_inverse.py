@@ -79,3 +79,13 @@ def test_the_callers_threads_are_restored():
     before = threadpool_info(), openmp.swap_active_levels(3)
     Cholesky.of(sp.eye_array(3)).inverse_diagonal()
     assert (threadpool_info(), openmp.swap_active_levels(before[1])) == (before[0], 3)
+
+
+@pytest.mark.parametrize("kind", ["grid", "points", "edges"])
+def test_products_on_a_pattern_match_dense_algebra(kind):
+    rng = np.random.default_rng(0)
+    pattern = random_graph(kind, rng)._pattern
+    values, (left, right) = random_precision(pattern, rng), rng.standard_normal((2, pattern.size))
+    image = pattern.matrix(values).toarray() @ right
+    np.testing.assert_allclose(pattern.times(values, right), image, atol=1e-12)
+    assert pattern.times_adjoint(left, right) @ values == pytest.approx(left @ image)

@@ -8,14 +8,20 @@ from graphs import assert_optimal, sample_covariance
 from scipy.ndimage import gaussian_filter
 from support import smooth_samples
 
-from sparsecov import EstimationError, Graph, SparsecovWarning, fit_precision
+from sparsecov import (
+    EstimationError,
+    Graph,
+    SparsecovWarning,
+    fit_precision,
+    fit_precision_to_covariance,
+)
 
 CLIQUE = {4: 2, 8: 4, 12: 5, 20: 7, 24: 9, 28: 9, 36: 12}
 
 
-def hard_case(seed):
+def hard_case(seed, stencils=tuple(CLIQUE)):
     rng = np.random.default_rng(seed)
-    neighbors = int(rng.choice(list(CLIQUE)))
+    neighbors = int(rng.choice(stencils))
     shape = tuple(rng.integers(7, 14, size=2))
     spare = int(rng.choice([0, 1, 2, 4, 12, 50]))
     samples = smooth_samples(
@@ -56,9 +62,7 @@ def dense_decrement_squared(fit, samples, graph):
     return np.sum(np.linalg.solve(np.linalg.qr(basis, mode="r").T, gradient) ** 2)
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_a_fit_is_certified_or_raises(seed):
-    samples, graph, spare = hard_case(seed)
+def assert_certified_or_raises(samples, graph, spare):
     try:
         fit = certified_fit(samples, graph)
     except EstimationError as error:
@@ -67,6 +71,28 @@ def test_a_fit_is_certified_or_raises(seed):
     else:
         if graph.n_parameters < 700:
             assert dense_decrement_squared(fit, samples, graph) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_fit_is_certified_or_raises(seed):
+    assert_certified_or_raises(*hard_case(seed))
+
+
+@pytest.mark.parametrize("seed", range(40, 60))
+def test_a_fit_by_the_methods_of_large_grids_is_certified_or_raises(seed, large):
+    assert_certified_or_raises(*hard_case(seed, (4, 4, 8)))
+
+
+@pytest.mark.parametrize("seed", range(4, 12))
+def test_a_cycle_without_a_maximum_is_never_certified(seed, large):
+    # Its mismatch vanishes as K runs away, in a direction that the preconditioners barely see.
+    size = 4 + seed % 4
+    angles = np.sort(np.random.default_rng(seed).uniform(0, 2.5, size))
+    cycle = Graph.from_edges(size, [(k, (k + 1) % size) for k in range(size)])
+    with pytest.raises(EstimationError):
+        fit_precision_to_covariance(
+            np.cos(angles[:, None] - angles), cycle, n_samples=3, solver="cg"
+        )
 
 
 def test_a_very_smooth_height_field_with_a_pole_row_and_few_samples_converges():
