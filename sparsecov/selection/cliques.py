@@ -13,13 +13,15 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsecov._arrays import Floats, Indices, offsets
+from sparsecov._arrays import Floats, Indices, offsets, ranges
 from sparsecov._core import cliques, cover
 from sparsecov.linalg.symmetric import LowerPattern
 from sparsecov.linalg.threads import thread_count
 
-# Entries of cliques that are worth waking another thread for.
-_THREAD_WORK = 50_000
+# Entries of batches that are worth waking another thread for.
+_THREAD_WORK = 12_000
+# Cliques this close in their order share the entries that they read, and so may share a batch.
+_NEARBY = 4096
 
 
 def clique_larger_than(pattern: LowerPattern, size: int) -> int:
@@ -36,6 +38,15 @@ def even_parts(starts: Indices, least_work: int) -> Indices:
     return np.searchsorted(starts, np.arange(parts + 1) * starts[-1] // parts)
 
 
+def _batches(sizes: NDArray[np.int32]) -> Indices:
+    """Return rows of cliques of one size. A row that is not full repeats its last."""
+    kind = np.arange(len(sizes)) // _NEARBY * (int(sizes.max()) + 1) + sizes
+    counts = np.unique(kind, return_counts=True)[1]
+    padded, starts = -(-counts // cliques.BATCH) * cliques.BATCH, offsets(counts)
+    places = np.minimum(ranges(starts[:-1], padded), np.repeat(starts[1:] - 1, padded))
+    return np.argsort(kind, kind="stable")[places].reshape(-1, cliques.BATCH)
+
+
 class CliqueCover:
     """The cliques, grown along the strongest of the given correlations."""
 
@@ -45,21 +56,32 @@ class CliqueCover:
         lists = pointers, neighbors.astype(np.int32), entry, np.abs(correlation[entry])
         with ThreadPoolExecutor(min(2, thread_count())) as pool:
             sides = list(pool.map(partial(cover.cover, *lists), (-1, 1)))
-        self._sizes, self._members, self._entries = (
+        sizes, self._members, entries = (
             np.concatenate(parts) for parts in zip(*sides, strict=True)
         )
-        self.largest = int(self._sizes.max())
-        self._starts = offsets(self._sizes * (self._sizes + 1) // 2)
-        heads = [members[offsets(sizes)[1:] - 1] for sizes, members, _ in sides]
-        self._weights = np.concatenate([0.5 / np.bincount(head)[head] for head in heads])
+        self._member_starts, self.largest = offsets(sizes), int(sizes.max())
+        heads = [members[offsets(counts)[1:] - 1] for counts, members, _ in sides]
+        weights = np.concatenate([0.5 / np.bincount(head)[head] for head in heads])
+
+        earlier = _batches(sides[0][0])
+        self._cliques = np.concatenate([earlier, len(heads[0]) + _batches(sides[1][0])])
+        repeated = np.diff(self._cliques, prepend=-1) == 0
+        self._weights = np.where(repeated, 0, weights[self._cliques])
+        self._sizes = sizes[self._cliques[:, 0]]
+        lengths = (self._sizes * (self._sizes + 1) // 2).astype(np.int64)
+        self._starts = offsets(lengths)
+        places = np.repeat(offsets(sizes * (sizes + 1) // 2)[self._cliques], lengths, axis=0)
+        places += ranges(0 * lengths, lengths)[:, None]
+        self._entries = entries[places]
         self._bounds = even_parts(self._starts, _THREAD_WORK)
-        self._earlier_bounds = even_parts(self._starts[: len(heads[0]) + 1], _THREAD_WORK)
+        self._earlier_bounds = even_parts(self._starts[: len(earlier) + 1], _THREAD_WORK)
 
     def singular_members(self, correlation: Floats, threshold: float) -> NDArray[np.bool_]:
         """Mark the variables of each clique whose smallest eigenvalue is below `threshold`."""
-        failed = self._invert(correlation, -threshold)[1]
+        failed = self._cliques[self._invert(correlation, -threshold)[1]]
+        starts = self._member_starts
         marked = np.zeros(self._pattern.size, dtype=bool)
-        marked[self._members[np.repeat(failed, self._sizes)]] = True
+        marked[self._members[ranges(starts[failed], starts[failed + 1] - starts[failed])]] = True
         return marked
 
     def regress(self, covariance: Floats) -> Floats:
@@ -100,8 +122,8 @@ class CliqueCover:
         return totals.sum(axis=0)
 
     def _invert(self, covariance: Floats, shift: float) -> tuple[Floats, NDArray[np.bool_]]:
-        factors = np.empty(self._starts[-1])
-        failed = np.zeros(len(self._sizes), dtype=np.uint8)
+        factors = np.empty(self._entries.shape)
+        failed = np.zeros(self._cliques.shape, dtype=np.uint8)
         threads = len(self._bounds) - 1
         cliques.invert_factors(
             self._sizes, self._starts, self._entries, covariance, shift, factors, failed, threads

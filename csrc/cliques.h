@@ -1,0 +1,81 @@
+/* Work on a batch of cliques of one size, each in its own lane of a vector. */
+#ifndef SPARSECOV_CLIQUES_H
+#define SPARSECOV_CLIQUES_H
+
+#include "vectors.h"
+
+#define LANES 8
+#define LARGEST_CLIQUE 16 /* as in cover.pyx */
+
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+#define GATHERED(values, at)                                                                   \
+    ((lanes){(values)[(at)[0]], (values)[(at)[1]], (values)[(at)[2]], (values)[(at)[3]],       \
+             (values)[(at)[4]], (values)[(at)[5]], (values)[(at)[6]], (values)[(at)[7]]})
+
+/* Grow U a row at a time: with y = U m, the new row is (-Uᵀy, 1) / √(m_ii - yᵀy). */
+DISPATCHED static void invert_batch(int size, const int32_t *entries, const double *values,
+                                    double shift, double *factor, unsigned char *failed)
+{
+    lanes column[LARGEST_CLIQUE], *row = (lanes *)factor;
+    for (int i = 0; i < size; row += ++i) {
+        for (int j = 0; j <= i; j++, entries += LANES) {
+            column[j] = GATHERED(values, entries);
+            row[j] = (lanes){0};
+        }
+        lanes pivot = column[i] * (1 + shift);
+        const lanes *earlier = (lanes *)factor;
+        for (int j = 0; j < i; earlier += ++j) {
+            lanes y = {0};
+            for (int k = 0; k <= j; k++)
+                y += earlier[k] * column[k];
+            for (int k = 0; k <= j; k++)
+                row[k] -= y * earlier[k];
+            pivot -= y * y;
+        }
+        for (int lane = 0; lane < LANES; lane++) {
+            failed[lane] |= !(pivot[lane] > 0);
+            pivot[lane] = failed[lane] ? 0 : 1 / __builtin_sqrt(pivot[lane]);
+        }
+        for (int j = 0; j < i; j++)
+            row[j] *= pivot;
+        row[i] = pivot;
+    }
+}
+
+/* total += weight · (l uᵀ + u lᵀ), with u = UᵀU R l - ½ l (lᵀ R l). */
+DISPATCHED static void add_batch(int size, const int32_t *entries, const double *factor,
+                                 const double *weight, const double *residual, double *total)
+{
+    lanes y[LARGEST_CLIQUE], u[LARGEST_CLIQUE];
+    const lanes *row = (const lanes *)factor, *l = row + size * (size - 1) / 2;
+    const int32_t *at = entries;
+    for (int i = 0; i < size; i++, at += LANES) {
+        lanes dot = {0};
+        for (int j = 0; j < i; j++, at += LANES) {
+            const lanes value = GATHERED(residual, at);
+            dot += value * l[j];
+            y[j] += value * l[i];
+        }
+        y[i] = dot + GATHERED(residual, at) * l[i];
+        u[i] = (lanes){0};
+    }
+    for (int i = 0; i < size; row += ++i) {
+        lanes dot = {0};
+        for (int j = 0; j <= i; j++)
+            dot += row[j] * y[j];
+        dot *= *(const lanes *)weight * (i < size - 1 ? 1 : 0.5);
+        for (int j = 0; j <= i; j++)
+            u[j] += dot * row[j];
+    }
+    for (int i = 0; i < size; i++)
+        for (int j = 0; j <= i; j++, entries += LANES) {
+            const lanes term = l[i] * u[j] + u[i] * l[j];
+            /* The factors stream from memory, and this pass reads none, so it fetches the next. */
+            __builtin_prefetch(row++, 0, 2);
+            for (int lane = 0; lane < LANES; lane++)
+                total[entries[lane]] += term[lane];
+        }
+}
+
+#endif
