@@ -3,6 +3,8 @@ from numpy.typing import NDArray
 
 from sparsecov._arrays import Floats, Indices, Indices32
 
+BATCH: int
+
 def invert_factors(
     sizes: Indices32,
     starts: Indices,

@@ -15,7 +15,8 @@ _IDLE_GAIN = 0.1
 _SAFETY = 4
 # A step with a smaller squared decrement changes the Hessian by under a thousandth.
 _UNMOVED = 1e-7
-_MOST_REACH, _POWER_STEPS = 0.2, 12
+# Existence needs only 1, but at 0.1 a squared decrement of 1e-8 can still hide.
+_MOST_REACH, _POWER_STEPS = 0.01, 12
 _TINY = 1e-300
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsecov._arrays import Floats
 from sparsecov.errors import ConvergenceError, EstimationError, NoEstimateError
-from sparsecov.linalg.cholesky import NotPositiveDefiniteError
+from sparsecov.linalg.panels import NotPositiveDefiniteError
 from sparsecov.selection.line_search import line_search
 from sparsecov.selection.objective import Linearization, Objective
 

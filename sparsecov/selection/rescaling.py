@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsecov._arrays import Floats
 from sparsecov.linalg.cg import Operator
-from sparsecov.linalg.cholesky import NotPositiveDefiniteError
+from sparsecov.linalg.panels import NotPositiveDefiniteError
 from sparsecov.selection.objective import Linearization, Objective
 
 _SHIFTS = (0, 1e-14, 1e-11, 1e-8, 1e-4)

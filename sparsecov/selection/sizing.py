@@ -10,8 +10,8 @@ from sparsecov.selection.structure import structure_of
 MAX_PARAMETERS = 2**31 - 1
 _REMEDY = "use fewer neighbors, select a smaller region, or fit it in blocks"
 
-# Rough counts, without the Hessian's factor, which has its own check. An entry of L is held in
-# CHOLMOD's factors, their copies and three sets of panels, each with its supernodes' zeros.
+# Without the Hessian's factor, which has its own check. With its supernodes' zeros an entry of L
+# takes 13 bytes in each set of panels, and up to seven sets live at once.
 _BYTES_PER_PARAMETER = 450
 _BYTES_PER_FACTOR_ENTRY = 100
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from graphs import assert_optimal, sample_covariance
+from scipy.linalg import eigvalsh
 from scipy.ndimage import gaussian_filter
 from support import smooth_samples
 
@@ -93,6 +94,19 @@ def test_a_cycle_without_a_maximum_is_never_certified(seed, large):
         fit_precision_to_covariance(
             np.cos(angles[:, None] - angles), cycle, n_samples=3, solver="cg"
         )
+
+
+@pytest.mark.parametrize(("seed", "noise"), [(16, 1e-6), (46, 3e-6), (97, 3e-6)])
+def test_no_decrement_hides_on_a_cycle_that_barely_has_a_maximum(seed, noise):
+    angles = np.sort(np.random.default_rng(seed).uniform(0, 2.5, 5))
+    covariance = (1 - noise) * np.cos(angles[:, None] - angles) + noise * np.eye(5)
+    cycle = Graph.from_edges(5, [(k, (k + 1) % 5) for k in range(5)])
+    found, exact = (
+        fit_precision_to_covariance(covariance, cycle, n_samples=9, solver=name).precision.toarray()
+        for name in ("cg", "dense")
+    )
+    # Each lies within its decrement of the maximum, in this norm.
+    assert np.sum(eigvalsh(found - exact, exact) ** 2) < 4e-10
 
 
 def test_a_very_smooth_height_field_with_a_pole_row_and_few_samples_converges():
