@@ -6,9 +6,10 @@ import signal
 import tempfile
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import cases
@@ -19,7 +20,7 @@ from harness import Figure, arguments, peak_gb, report
 from sparsecov.linalg.threads import all_threads, thread_count
 from sparsecov.selection.scan import select_neighbors
 
-GROUPS = ("ersst", "basin", "square")
+GROUPS = ("ersst", "threads", "basin", "square")
 
 
 @dataclass(frozen=True)
@@ -81,13 +82,27 @@ def figures_of(name: str, run: Run, limit: float | None, gb: float | None = None
 def ersst(options: argparse.Namespace) -> list[Figure]:
     field, settings = cases.ersst(options), {"deseason": True, "periodic": False}
     narrow, wide, everything = (fit_apart(field, neighbors=k, **settings) for k in (4, 36, "all"))
-    alone = fit_apart(field, threads=1, neighbors=36, **settings)
     return [
         *figures_of("ERSST, 4 neighbors", narrow, 400),
         *figures_of("ERSST, 36 neighbors", wide, 1000, 2),
         *figures_of("ERSST, all eight graphs", everything, 3000)[:4],
-        Figure("ERSST, 36 neighbors: one thread", alone.seconds, "s"),
-        Figure("ERSST, 36 neighbors: gain of threads", alone.seconds / wide.seconds, at_least=1.6),
+    ]
+
+
+def threads(options: argparse.Namespace) -> list[Figure]:
+    """Two fits side by side share nothing but the machine, so they show what its cores allow."""
+    fit = partial(fit_apart, cases.ersst(options), neighbors=36, deseason=True, periodic=False)
+    rounds = []
+    for _ in range(1 if options.quick else 3):
+        one, two = fit(1).seconds, fit(2).seconds
+        with ThreadPoolExecutor(2) as pool:
+            rounds.append((one, two, np.mean([run.seconds for run in pool.map(fit, (1, 1))])))
+    one, two, side_by_side = np.mean(rounds, axis=0)
+    return [
+        Figure("ERSST, 36 neighbors: one thread", one, "s"),
+        Figure("ERSST, 36 neighbors: two threads", two, "s"),
+        Figure("ERSST, 36 neighbors: gain of two threads", one / two, at_least=1.6),
+        Figure("ERSST, 36 neighbors: gain of two separate fits", 2 * one / side_by_side),
     ]
 
 
@@ -139,8 +154,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "synthetic.nc")
         for group in [options.only] if options.only else GROUPS:
-            if group == "ersst":
-                figures += ersst(options)
+            if group in ("ersst", "threads"):
+                figures += (ersst if group == "ersst" else threads)(options)
             else:
                 figures += (basin if group == "basin" else square)(options, path)
     report(figures, options)

@@ -6,6 +6,7 @@ the last rows of the inverse Cholesky factor of its part of H.
 """
 
 from cython.parallel cimport prange, threadid
+from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 
 from triangular cimport cholesky, divide
@@ -92,6 +93,7 @@ cdef void build_block(
     cdef double* hessian = work
     cdef double* rows = work + size * size
     cdef double* sigma = work + 2 * size * size
+    cdef double scale
     cdef bint factored = False
     for i in range(2 * size):
         variable = first[parameters[i]] if i < size else second[parameters[i - size]]
@@ -123,9 +125,11 @@ cdef void build_block(
         for i in range(own):
             rows[i + (size - own + i) * own] = 1
         divide(own, size, rows, own, hessian, size)
-    for i in range(own):
-        for j in range(size):
-            factor[j + i * size] = <float> rows[i + j * own]
+    for j in range(size):
+        # The true Hessian has half the product of the two parameters' multiplicities as a factor.
+        scale = sqrt(2) if ends[j] == ends[size + j] else sqrt(0.5)
+        for i in range(own):
+            factor[j + i * size] = <float> (scale * rows[i + j * own])
 
 
 def apply(

@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from sparsecov.parallel.tasks import heartbeat
@@ -36,7 +36,8 @@ def in_child(function: Callable[..., Result], *arguments: Any) -> Result:
         with child, ThreadPoolExecutor(2) as pool:
             try:
                 printed, reply = pool.submit(child.communicate, request), pool.submit(replies.read)
-                while wait([printed, reply], timeout=0.2).not_done:
+                pending: list[Future[Any]] = [printed, reply]
+                while wait(pending, timeout=0.2).not_done:
                     heartbeat()
             finally:
                 child.kill()

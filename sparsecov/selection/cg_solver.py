@@ -25,7 +25,8 @@ class ConjugateGradientSolver:
         self._objective = objective
         self._equations = NewtonEquations(objective)
         self._long_waves = LongWaves(objective)
-        self._clique_share = 0.15 if self._long_waves.matter else 0.8
+        share = 0.15 if self._long_waves.matter else 0.8
+        self._clique_share = share / objective.pattern.multiplicity
         self._rescaling: Rescaling | None = None
         self._factor_fits = True
         self._factor: HessianFactor | None = None
@@ -41,12 +42,12 @@ class ConjugateGradientSolver:
         regressions = cover.regress(state.inverse.values)
 
         def local(residual: Floats) -> Floats:
-            change = residual / pattern.multiplicity
             if factor is None:
-                return cover.inverse_hessian(regressions, change)
+                return cover.inverse_hessian(regressions, residual / pattern.multiplicity)
             # Alone, the factor misses some directions of very low curvature.
-            cliques = cover.inverse_hessian(regressions, change, one_sided=True)
-            return factor.inverse_hessian(change) + self._clique_share * cliques
+            totals = factor.terms(residual)
+            cover.add_earlier_half(regressions, self._clique_share * residual, totals)
+            return totals.sum(axis=0)
 
         precondition: Operator = local
         if self._long_waves.matter:

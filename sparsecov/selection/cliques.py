@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsecov._arrays import Floats, Indices, offsets, ranges
+from sparsecov._arrays import Floats, Indices, Indices32, offsets, ranges
 from sparsecov._core import cliques, cover
 from sparsecov.linalg.symmetric import LowerPattern
 from sparsecov.linalg.threads import thread_count
@@ -32,13 +32,13 @@ def clique_larger_than(pattern: LowerPattern, size: int) -> int:
     return cover.clique_larger_than(pointers, neighbors.astype(np.int32), size)
 
 
-def even_parts(starts: Indices, least_work: int) -> Indices:
+def even_parts(starts: Indices, least_work: int, most: int | None = None) -> Indices:
     """Split items, whose work accumulates as `starts`, into one range for each useful thread."""
-    parts = int(np.clip(starts[-1] // least_work, 1, thread_count()))
+    parts = int(np.clip(starts[-1] // least_work, 1, most or thread_count()))
     return np.searchsorted(starts, np.arange(parts + 1) * starts[-1] // parts)
 
 
-def _batches(sizes: NDArray[np.int32]) -> Indices:
+def _batches(sizes: Indices32) -> Indices:
     """Return rows of cliques of one size. A row that is not full repeats its last."""
     kind = np.arange(len(sizes)) // _NEARBY * (int(sizes.max()) + 1) + sizes
     counts = np.unique(kind, return_counts=True)[1]
@@ -74,7 +74,7 @@ class CliqueCover:
         places += ranges(0 * lengths, lengths)[:, None]
         self._entries = entries[places]
         self._bounds = even_parts(self._starts, _THREAD_WORK)
-        self._earlier_bounds = even_parts(self._starts[: len(earlier) + 1], _THREAD_WORK)
+        self._earlier_batches = len(earlier)
 
     def singular_members(self, correlation: Floats, threshold: float) -> NDArray[np.bool_]:
         """Mark the variables of each clique whose smallest eigenvalue is below `threshold`."""
@@ -85,7 +85,7 @@ class CliqueCover:
         return marked
 
     def regress(self, covariance: Floats) -> Floats:
-        """Return the cliques' inverse Cholesky factors, for the two methods below."""
+        """Return the cliques' inverse Cholesky factors, for the methods below."""
         # Rounding can make a nearly singular clique indefinite; only an approximation is needed.
         for shift in (0, 1e-14, 1e-11, 1e-8, 1e-4, 1):
             factors, failed = self._invert(covariance, shift)
@@ -95,31 +95,23 @@ class CliqueCover:
 
     def precision(self, factors: Floats) -> Floats:
         total = np.zeros(self._pattern.n_entries)
-        cliques.sum_outer_products(
-            self._sizes, self._starts, self._entries, factors, self._weights, total
-        )
+        cliques.sum_outer_products(*self._batched(factors), total)
         return total
 
-    def inverse_hessian(
-        self, factors: Floats, change: Floats, *, one_sided: bool = False
-    ) -> Floats:
-        """Return minus the derivative of `precision` along a `change` of the covariance.
-
-        `one_sided` keeps only the half of the sum that regresses on earlier neighbours.
-        """
-        bounds = self._earlier_bounds if one_sided else self._bounds
-        totals = np.zeros((len(bounds) - 1, len(change)))
-        cliques.precondition(
-            self._sizes,
-            self._starts,
-            self._entries,
-            factors,
-            self._weights,
-            bounds,
-            change,
-            totals,
-        )
+    def inverse_hessian(self, factors: Floats, change: Floats) -> Floats:
+        """Return minus the derivative of `precision` along a `change` of the covariance."""
+        totals = np.zeros((len(self._bounds) - 1, len(change)))
+        cliques.precondition(*self._batched(factors), self._bounds, change, totals)
         return totals.sum(axis=0)
+
+    def add_earlier_half(self, factors: Floats, change: Floats, totals: Floats) -> None:
+        """Add the terms of `inverse_hessian` that regress on earlier neighbours, a row a thread."""
+        starts = self._starts[: self._earlier_batches + 1]
+        bounds = even_parts(starts, _THREAD_WORK, most=len(totals))
+        cliques.precondition(*self._batched(factors), bounds, change, totals[: len(bounds) - 1])
+
+    def _batched(self, factors: Floats) -> tuple[Indices32, Indices, Indices32, Floats, Floats]:
+        return self._sizes, self._starts, self._entries, factors, self._weights
 
     def _invert(self, covariance: Floats, shift: float) -> tuple[Floats, NDArray[np.bool_]]:
         factors = np.empty(self._entries.shape)

@@ -65,8 +65,8 @@ class HessianFactor:
                     thread_count(),
                 )
 
-    def inverse_hessian(self, change: Floats) -> Floats:
-        """Return about the V whose ΣVΣ is `change` on the graph."""
-        totals = np.zeros((len(self._bounds) - 1, len(change)))
-        fsai.apply(*self._blocks, self._factor, self._bounds, change, totals)
-        return totals.sum(axis=0) * (2 / self._pattern.multiplicity)
+    def terms(self, residual: Floats) -> Floats:
+        """Return rows, one from each thread, whose sum is GᵀG residual."""
+        totals = np.zeros((len(self._bounds) - 1, len(residual)))
+        fsai.apply(*self._blocks, self._factor, self._bounds, residual, totals)
+        return totals

@@ -5,26 +5,28 @@ without a sweep: Σ Z(E) Σ = ΣE + EΣ. On these n directions the Hessian is 2(
 has the pattern of K. They hold the long waves of variance that local preconditioners misjudge.
 """
 
-import numpy as np
+from functools import partial
 
 from sparsecov._arrays import Floats
+from sparsecov._core import rescaling
 from sparsecov.linalg.cg import Operator
 from sparsecov.linalg.panels import NotPositiveDefiniteError
+from sparsecov.selection.cliques import even_parts
 from sparsecov.selection.objective import Linearization, Objective
 
 _SHIFTS = (0, 1e-14, 1e-11, 1e-8, 1e-4)
+_THREAD_WORK = 50_000
 
 
 class Rescaling:
     """The coarse level of a two-level preconditioner, at one iterate."""
 
     def __init__(self, objective: Objective, state: Linearization) -> None:
-        self._pattern = pattern = objective.pattern
-        self._ones = np.ones(pattern.size)
-        # The spread counts a diagonal entry's scale once, and Z(E) twice.
-        self._precision = state.point.values * (2 / pattern.multiplicity)
-        self._image = 2 * state.inverse.values
-        coarse = state.point.values * self._image
+        pattern = objective.pattern
+        self._layout = pattern.pointers, pattern.rows, even_parts(pattern.pointers, _THREAD_WORK)
+        self._precision = state.point.values
+        self._image = pattern.multiplicity * state.inverse.values
+        coarse = 2 * self._precision * state.inverse.values
         diagonal = coarse[pattern.diagonal] + 2
         for shift in _SHIFTS:
             coarse[pattern.diagonal] = diagonal * (1 + shift)
@@ -38,18 +40,12 @@ class Rescaling:
     def around(self, local: Operator) -> Operator:
         """Return Q + (I - QH) M (I - HQ), with Q = Z (ZᵀHZ)⁻¹ Zᵀ and M = `local`."""
 
+        collect, spread = (partial(f, *self._layout) for f in (rescaling.collect, rescaling.spread))
+
         def precondition(residual: Floats) -> Floats:
-            scales = self._fit(self._precision, residual)
-            change = local(self._moved(residual, self._image, -scales))
-            return self._moved(change, self._precision, scales - self._fit(self._image, change))
+            scales = self._factor.solve(collect(self._precision, residual))
+            change = local(spread(self._image, -scales, residual))
+            scales -= self._factor.solve(collect(self._image, change))
+            return spread(self._precision, scales, change)
 
         return precondition
-
-    def _fit(self, weights: Floats, values: Floats) -> Floats:
-        return self._factor.solve(self._pattern.times(weights * values, self._ones))
-
-    def _moved(self, values: Floats, weights: Floats, scales: Floats) -> Floats:
-        spread = self._pattern.times_adjoint(scales, self._ones)
-        spread *= weights
-        spread += values
-        return spread

@@ -7,9 +7,8 @@ from graphs import random_precision
 from sparsecov import Graph
 from sparsecov.linalg.cholesky import SymbolicCholesky
 from sparsecov.linalg.threads import all_threads
-from sparsecov.selection import cliques, fsai
+from sparsecov.selection import cliques, fsai, rescaling
 from sparsecov.selection.objective import Objective
-from sparsecov.selection.rescaling import Rescaling
 
 MASK = np.random.default_rng(0).random((6, 7)) < 0.8
 GRAPHS = {
@@ -61,22 +60,24 @@ def test_the_factor_is_the_regression_of_each_group_on_its_block(name, monkeypat
     with all_threads(2):
         factor = fsai.HessianFactor(objective)
         factor.build(state)
-        found = matrix_of(factor.inverse_hessian, size)
+        found = matrix_of(lambda residual: factor.terms(residual).sum(axis=0), size)
     expected = np.zeros((size, size))
     starts, parameters, own, _ = factor._blocks
     for block, count in zip(np.split(parameters, starts[1:-1]), own, strict=True):
         rows = np.linalg.inv(np.linalg.cholesky(hessian[np.ix_(block, block)]))[-count:]
         expected[np.ix_(block, block)] += rows.T @ rows
     assert np.linalg.eigvalsh(expected)[0] > 0
-    expected *= 2 / pattern.multiplicity[:, None]
+    expected *= 2 / np.outer(pattern.multiplicity, pattern.multiplicity)
     np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-def test_rescalings_are_solved_exactly_whatever_the_local_preconditioner(name):
+def test_rescalings_are_solved_exactly_whatever_the_local_preconditioner(name, monkeypatch):
+    monkeypatch.setattr(rescaling, "_THREAD_WORK", 1)
     objective, state = at_optimum(GRAPHS[name])
     pattern = objective.pattern
-    precondition = Rescaling(objective, state).around(lambda residual: 7 * residual)
+    with all_threads(3):
+        precondition = rescaling.Rescaling(objective, state).around(lambda residual: 7 * residual)
     scales = np.random.default_rng(3).standard_normal(pattern.size)
     change = state.point.values * (scales[pattern.rows] + scales[pattern.columns])
     recovered = precondition(objective.hessian_product(state, change))
