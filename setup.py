@@ -1,5 +1,6 @@
 """Build each csrc/NAME.pyx as the extension module sparsecov._core.NAME."""
 
+import os
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -20,6 +21,7 @@ extensions = [
 ]
 
 setup(
+    options={"build_ext": {"parallel": min(os.cpu_count() or 1, 8)}},
     ext_modules=cythonize(
         extensions,
         build_dir="build/cython",
@@ -31,5 +33,5 @@ setup(
             "initializedcheck": False,
             "cdivision": True,
         },
-    )
+    ),
 )
