@@ -17,6 +17,19 @@ cdef enum:
     INVERT, ASCEND, DESCEND
 
 
+cdef inline void symmetrize(double* a, Py_ssize_t n, Py_ssize_t lda, Team* team) noexcept nogil:
+    cdef Py_ssize_t i, j = team.member
+    cdef double mean
+    team_barrier(team.members)
+    while j < n:
+        for i in range(j + 1, n):
+            mean = 0.5 * (a[i + j * lda] + a[j + i * lda])
+            a[i + j * lda] = mean
+            a[j + i * lda] = mean
+        j += team.members
+    team_barrier(team.members)
+
+
 cdef class Sweeps(Traversal):
     cdef const double* factor  # panels [D⁻¹; W]
     cdef double* inverse       # panels [Σ_NN; Σ_AN]

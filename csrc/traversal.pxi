@@ -38,19 +38,6 @@ cdef struct Share:
     Py_ssize_t a0, a1   # and of A
 
 
-cdef inline void symmetrize(double* a, Py_ssize_t n, Py_ssize_t lda, Team* team) noexcept nogil:
-    cdef Py_ssize_t i, j = team.member
-    cdef double mean
-    team_barrier(team.members)
-    while j < n:
-        for i in range(j + 1, n):
-            mean = 0.5 * (a[i + j * lda] + a[j + i * lda])
-            a[i + j * lda] = mean
-            a[j + i * lda] = mean
-        j += team.members
-    team_barrier(team.members)
-
-
 cdef class Traversal:
     """A tree, its schedule and its workspace. One call may run at a time on a workspace."""
 

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from sparsecov._arrays import Floats, Indices, offsets, ranges
+from sparsecov._arrays import Floats, Indices, Indices32, offsets, ranges
 from sparsecov.geometry.graph import Graph
 from sparsecov.geometry.grid import Grid
 from sparsecov.linalg.symmetric import LowerPattern
@@ -28,8 +27,8 @@ class Blocks(NamedTuple):
     """
 
     starts: Indices
-    parameters: NDArray[np.int32]
-    own: NDArray[np.int32]
+    parameters: Indices32
+    own: Indices32
     rows_start: Indices
 
     @classmethod

@@ -21,6 +21,7 @@ class Structure(NamedTuple):
 def structure_of(pattern: LowerPattern, most_entries: float, *, dissect: bool) -> Structure:
     """`dissect` tries nested dissection, which only hundreds of sweeps repay."""
     if pattern.size > _SLOW_SIZE or pattern.n_entries > _SLOW_ENTRIES:
+        # Without its cached arrays, which would be pickled too.
         bare = LowerPattern(pattern.pointers, pattern.rows)
         return in_child(_analyze, bare, most_entries, dissect)
     return _analyze(pattern, most_entries, dissect)
