@@ -14,7 +14,8 @@ extensions = [
         [str(source)],
         include_dirs=["csrc"],
         depends=[str(header) for header in Path("csrc").glob("*.h")],
-        extra_compile_args=["-O3", "-fopenmp", "-fno-math-errno"],
+        # Python's own -fwrapv keeps loops with 32-bit indices from being vectorized.
+        extra_compile_args=["-O3", "-fopenmp", "-fno-math-errno", "-fno-wrapv"],
         extra_link_args=["-fopenmp"],
     )
     for source in sorted(Path("csrc").glob("*.pyx"))

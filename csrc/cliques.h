@@ -4,29 +4,26 @@
 
 #include "vectors.h"
 
-#define LANES 8
+#define LANES 4
 #define LARGEST_CLIQUE 16 /* as in cover.pyx */
 
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
-
-#define GATHERED(values, at)                                                                   \
-    ((lanes){(values)[(at)[0]], (values)[(at)[1]], (values)[(at)[2]], (values)[(at)[3]],       \
-             (values)[(at)[4]], (values)[(at)[5]], (values)[(at)[6]], (values)[(at)[7]]})
+#define GATHERED(values, at) \
+    ((quad){(values)[(at)[0]], (values)[(at)[1]], (values)[(at)[2]], (values)[(at)[3]]})
 
 /* Grow U a row at a time: with y = U m, the new row is (-Uᵀy, 1) / √(m_ii - yᵀy). */
 DISPATCHED static void invert_batch(int size, const int32_t *entries, const double *values,
                                     double shift, double *factor, unsigned char *failed)
 {
-    lanes column[LARGEST_CLIQUE], *row = (lanes *)factor;
+    quad column[LARGEST_CLIQUE], *row = (quad *)factor;
     for (int i = 0; i < size; row += ++i) {
         for (int j = 0; j <= i; j++, entries += LANES) {
             column[j] = GATHERED(values, entries);
-            row[j] = (lanes){0};
+            row[j] = (quad){0};
         }
-        lanes pivot = column[i] * (1 + shift);
-        const lanes *earlier = (lanes *)factor;
+        quad pivot = column[i] * (1 + shift);
+        const quad *earlier = (quad *)factor;
         for (int j = 0; j < i; earlier += ++j) {
-            lanes y = {0};
+            quad y = {0};
             for (int k = 0; k <= j; k++)
                 y += earlier[k] * column[k];
             for (int k = 0; k <= j; k++)
@@ -47,30 +44,30 @@ DISPATCHED static void invert_batch(int size, const int32_t *entries, const doub
 DISPATCHED static void add_batch(int size, const int32_t *entries, const double *factor,
                                  const double *weight, const double *residual, double *total)
 {
-    lanes y[LARGEST_CLIQUE], u[LARGEST_CLIQUE];
-    const lanes *row = (const lanes *)factor, *l = row + size * (size - 1) / 2;
+    quad y[LARGEST_CLIQUE], u[LARGEST_CLIQUE];
+    const quad *row = (const quad *)factor, *l = row + size * (size - 1) / 2;
     const int32_t *at = entries;
     for (int i = 0; i < size; i++, at += LANES) {
-        lanes dot = {0};
+        quad dot = {0};
         for (int j = 0; j < i; j++, at += LANES) {
-            const lanes value = GATHERED(residual, at);
+            const quad value = GATHERED(residual, at);
             dot += value * l[j];
             y[j] += value * l[i];
         }
         y[i] = dot + GATHERED(residual, at) * l[i];
-        u[i] = (lanes){0};
+        u[i] = (quad){0};
     }
     for (int i = 0; i < size; row += ++i) {
-        lanes dot = {0};
+        quad dot = {0};
         for (int j = 0; j <= i; j++)
             dot += row[j] * y[j];
-        dot *= *(const lanes *)weight * (i < size - 1 ? 1 : 0.5);
+        dot *= *(const quad *)weight * (i < size - 1 ? 1 : 0.5);
         for (int j = 0; j <= i; j++)
             u[j] += dot * row[j];
     }
     for (int i = 0; i < size; i++)
         for (int j = 0; j <= i; j++, entries += LANES) {
-            const lanes term = l[i] * u[j] + u[i] * l[j];
+            const quad term = l[i] * u[j] + u[i] * l[j];
             /* The factors stream from memory, and this pass reads none, so it fetches the next. */
             __builtin_prefetch(row++, 0, 2);
             for (int lane = 0; lane < LANES; lane++)

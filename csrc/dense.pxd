@@ -2,12 +2,27 @@
 
 from scipy.linalg.cython_blas cimport dgemm, dgemv
 
+cdef extern from "small_products.h" nogil:
+    ctypedef struct Product:
+        int m, n, k
+        double alpha, beta
+        const double* a
+        const double* b
+        double* c
+        Py_ssize_t lda, b_down, b_across, ldc
+    bint multiply_if_small(Product product)
+
 
 cdef inline void gemm(
     char transpose_a, char transpose_b, int m, int n, int k, double alpha,
     const double* a, int lda, const double* b, int ldb, double beta, double* c, int ldc,
 ) noexcept nogil:
     """C = alpha op(A) op(B) + beta C, with C of shape (m, n)."""
+    cdef int down = 1 if transpose_b == b"N" else ldb, across = ldb if transpose_b == b"N" else 1
+    if transpose_a == b"N" and multiply_if_small(
+        Product(m, n, k, alpha, beta, a, b, c, lda, down, across, ldc)
+    ):
+        return
     if m > 0 and n > 0:
         dgemm(&transpose_a, &transpose_b, &m, &n, &k, &alpha, <double*> a, &lda,
               <double*> b, &ldb, &beta, c, &ldc)

@@ -16,17 +16,22 @@ cdef extern from "vectors.h":
 cdef enum:
     INVERT, ASCEND, DESCEND
 
+cdef enum:
+    BAND = 32
+
 
 cdef inline void symmetrize(double* a, Py_ssize_t n, Py_ssize_t lda, Team* team) noexcept nogil:
-    cdef Py_ssize_t i, j = team.member
+    """Members take turns by bands of columns, so that they seldom write to one cache line."""
+    cdef Py_ssize_t i, j, start = BAND * team.member
     cdef double mean
     team_barrier(team.members)
-    while j < n:
-        for i in range(j + 1, n):
-            mean = 0.5 * (a[i + j * lda] + a[j + i * lda])
-            a[i + j * lda] = mean
-            a[j + i * lda] = mean
-        j += team.members
+    while start < n:
+        for i in range(start + 1, n):
+            for j in range(start, min(start + BAND, i)):
+                mean = 0.5 * (a[i + j * lda] + a[j + i * lda])
+                a[i + j * lda] = mean
+                a[j + i * lda] = mean
+        start += BAND * team.members
     team_barrier(team.members)
 
 

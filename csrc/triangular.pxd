@@ -7,6 +7,9 @@ cdef extern from "vectors.h" nogil:
     int factor_panel(int rows, int columns, double* panel, int stride)
     void divide_panel(int rows, int columns, double* x, int ldx, const double* l, int ldl)
 
+cdef enum:
+    BAND = 24
+
 
 cdef inline int first_half(int columns) noexcept nogil:
     """A whole number of panels; 0 if the block is a panel itself."""
@@ -18,15 +21,17 @@ cdef inline bint cholesky(int rows, int columns, double* a, Py_ssize_t lda) noex
 
     Rubbish is left above the diagonal.
     """
-    cdef int half = first_half(columns)
-    cdef double* corner = a + half + half * lda
+    cdef int half = first_half(columns), start = half
     if not half:
         return not factor_panel(rows, columns, a, lda)
     if not cholesky(rows, half, a, lda):
         return False
-    gemm(b"N", b"T", rows - half, columns - half, half, -1, a + half, lda, a + half, lda,
-         1, corner, lda)
-    return cholesky(rows - half, columns - half, corner, lda)
+    # In bands that start on the diagonal, which spares most of the triangle above it.
+    while start < columns:
+        gemm(b"N", b"T", rows - start, min(BAND, columns - start), half, -1, a + start, lda,
+             a + start, lda, 1, a + start + start * lda, lda)
+        start += BAND
+    return cholesky(rows - half, columns - half, a + half + half * lda, lda)
 
 
 cdef inline void divide(

@@ -12,6 +12,10 @@
 #define DISPATCHED __attribute__((unused))
 #endif
 
+/* Four doubles anywhere in memory. GCC passes vectors wider than the processor's through the
+   stack, so eight would be slow without AVX-512. */
+typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+
 /* target[i, j] = source[relative[i], relative[j]] for columns j from start to stop.
    Consecutive rows mostly stay consecutive, so eight are copied at once wherever they do. */
 DISPATCHED static void gather_columns(const double *restrict source, ptrdiff_t source_stride,
@@ -34,41 +38,40 @@ DISPATCHED static void gather_columns(const double *restrict source, ptrdiff_t s
     }
 }
 
-/* y += GᵀGx. G is stored by rows in single precision; the sums cancel, so they are double. */
+#define WIDENED(floats) ((quad){(floats)[0], (floats)[1], (floats)[2], (floats)[3]})
+
+/* y += GᵀGx. G is stored by rows in single precision; the sums cancel, so they are double.
+   Rows go in fours, and those missing from the last four repeat its first with no weight. */
 DISPATCHED static void add_normal_product(int rows, int columns, const float *restrict g,
                                           const double *restrict x, double *restrict y)
 {
-    int r = 0;
-    for (; r + 4 <= rows; r += 4, g += 4 * columns) {
-        const float *g1 = g + columns, *g2 = g1 + columns, *g3 = g2 + columns;
-        double a = 0, b = 0, c = 0, d = 0;
-#pragma omp simd reduction(+ : a, b, c, d)
-        for (int i = 0; i < columns; i++) {
-            a += g[i] * x[i];
-            b += g1[i] * x[i];
-            c += g2[i] * x[i];
-            d += g3[i] * x[i];
+    const int whole = columns / 4 * 4;
+    for (; rows > 0; rows -= 4, g += 4 * columns) {
+        const float *row[4];
+        quad sum[4] = {0};
+        double weight[4];
+        for (int k = 0; k < 4; k++)
+            row[k] = k < rows ? g + k * columns : g;
+        for (int i = 0; i < whole; i += 4) {
+            __builtin_prefetch(g + 8 * columns + 4 * i); /* G streams from memory */
+            for (int k = 0; k < 4; k++)
+                sum[k] += WIDENED(row[k] + i) * *(const quad *)(x + i);
         }
-        /* G streams from memory. This pass finds its rows in cache, so it fetches the next. */
-        int start = 0;
-        for (; start + 16 <= columns; start += 16) {
-            for (int line = 0; line < 4; line++)
-                __builtin_prefetch(g + 8 * columns + 4 * start + 16 * line, 0, 2);
-#pragma omp simd
-            for (int i = start; i < start + 16; i++)
-                y[i] += a * g[i] + b * g1[i] + c * g2[i] + d * g3[i];
+        for (int k = 0; k < 4; k++) {
+            double dot = sum[k][0] + sum[k][1] + sum[k][2] + sum[k][3];
+            for (int i = whole; i < columns; i++)
+                dot += row[k][i] * x[i];
+            weight[k] = k < rows ? dot : 0;
         }
-        for (int i = start; i < columns; i++)
-            y[i] += a * g[i] + b * g1[i] + c * g2[i] + d * g3[i];
-    }
-    for (; r < rows; r++, g += columns) {
-        double a = 0;
-#pragma omp simd reduction(+ : a)
-        for (int i = 0; i < columns; i++)
-            a += g[i] * x[i];
-#pragma omp simd
-        for (int i = 0; i < columns; i++)
-            y[i] += a * g[i];
+        for (int i = 0; i < whole; i += 4) {
+            quad total = *(quad *)(y + i);
+            for (int k = 0; k < 4; k++)
+                total += WIDENED(row[k] + i) * weight[k];
+            *(quad *)(y + i) = total;
+        }
+        for (int i = whole; i < columns; i++)
+            for (int k = 0; k < 4; k++)
+                y[i] += row[k][i] * weight[k];
     }
 }
 

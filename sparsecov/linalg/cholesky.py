@@ -21,7 +21,7 @@ from sparsecov.linalg.symmetric import LowerPattern
 from sparsecov.linalg.threads import blas_threads, without_openmp
 
 Ordering = Literal["default", "amd", "metis", "nesdis"]
-_DISSECTION_OPERATIONS = 3e8
+_DISSECTION_OPERATIONS = 1e8
 
 
 class SymbolicCholesky:

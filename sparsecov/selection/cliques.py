@@ -19,7 +19,7 @@ from sparsecov.linalg.symmetric import LowerPattern
 from sparsecov.linalg.threads import thread_count
 
 # Entries of batches that are worth waking another thread for.
-_THREAD_WORK = 12_000
+_THREAD_WORK = 24_000
 # Cliques this close in their order share the entries that they read, and so may share a batch.
 _NEARBY = 4096
 

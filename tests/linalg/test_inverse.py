@@ -8,6 +8,7 @@ from sparsecov._core import openmp
 from sparsecov.linalg import schedule
 from sparsecov.linalg.cholesky import Cholesky, NotPositiveDefiniteError, SymbolicCholesky
 from sparsecov.linalg.panels import Fronts
+from sparsecov.linalg.symmetric import LowerPattern
 from sparsecov.linalg.threads import all_threads
 
 
@@ -51,6 +52,20 @@ def test_refilled_panels_match_dense_algebra(kind, seed, threads, monkeypatch):
     np.testing.assert_allclose(factor.solve(vector), sigma @ vector, atol=1e-10)
     found = factor.selected_inverse().values
     np.testing.assert_allclose(found, sigma[pattern.rows, pattern.columns], atol=1e-11)
+
+
+@pytest.mark.parametrize("size", [*range(1, 31), 57, 130])
+def test_a_dense_front_of_any_size_matches_dense_algebra(size):
+    """The products work in tiles, so each remainder of rows and of columns is its own code."""
+    rng = np.random.default_rng(size)
+    pattern = LowerPattern.of(sp.csc_array(np.ones((size, size))))
+    values, direction = random_precision(pattern, rng), rng.standard_normal(pattern.n_entries)
+    inverse = Fronts(SymbolicCholesky(pattern).tree()).factor(values).selected_inverse()
+    sigma = np.linalg.inv(pattern.matrix(values).toarray())
+    expected = sigma @ pattern.matrix(direction).toarray() @ sigma
+    np.testing.assert_allclose(pattern.matrix(inverse.values).toarray(), sigma, atol=1e-11)
+    product = pattern.matrix(inverse.sandwich(direction)).toarray()
+    np.testing.assert_allclose(product, expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("bad", [-1.0, 0.0, np.nan, np.inf])
