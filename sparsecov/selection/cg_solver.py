@@ -15,7 +15,7 @@ from sparsecov.selection.objective import Linearization, Objective
 from sparsecov.selection.rescaling import Rescaling
 
 # The root-mean-square change in log K_ii and log Σ_ii that outdates the Hessian's factor.
-_OUTDATED = 0.05
+_OUTDATED = 0.1
 
 
 class ConjugateGradientSolver:
@@ -25,7 +25,7 @@ class ConjugateGradientSolver:
         self._objective = objective
         self._equations = NewtonEquations(objective)
         self._long_waves = LongWaves(objective)
-        share = 0.15 if self._long_waves.matter else 0.8
+        share = 0.15 if self._long_waves.matter else 0.4
         self._clique_share = share / objective.pattern.multiplicity
         self._rescaling: Rescaling | None = None
         self._factor_fits = True
