@@ -68,9 +68,10 @@ def test_lambda_and_iterations_follow_equation_3_19_from_one_run_for_each_probe(
         calls.append((lam, data.copy()))
         return iterates(data, lam)
 
+    # Beyond ten iterations CG has lost its orthogonality, and the minimum depends on rounding.
     with pytest.warns(SparsecovWarning, match="trace is uncertain"):
         tuning = gcv.tune_black_box(
-            recorded, DATA, parameters=LAMBDAS, iterations=20, sigma_o=0.3, n_probes=2, rng=0
+            recorded, DATA, parameters=LAMBDAS, iterations=10, sigma_o=0.3, n_probes=2, rng=0
         )
     assert set(Counter(lam for lam, _ in calls).values()) == {3}
     changes = np.unique([data - DATA for _, data in calls if np.any(data != DATA)], axis=0)
