@@ -24,7 +24,7 @@ from sparsecov.selection.region import Piece, Plan, label_of
 from sparsecov.selection.result import Failure, PrecisionFit
 from sparsecov.selection.run import checkpoint_request, run, warn_of_idle_ranks
 from sparsecov.selection.shrinkage import Shrinkage, require_shrinkage
-from sparsecov.selection.sizing import require_fit_memory
+from sparsecov.selection.sizing import least_factor_entries, require_fit_memory
 from sparsecov.selection.solve import Fitter, Settings, Solver
 
 
@@ -135,7 +135,10 @@ def _require_graph(graph: Graph) -> None:
             f"graph must be a Graph, not a {type(graph).__name__}; make one with "
             "Graph.from_grid, from_edges, from_adjacency or from_points"
         )
-    require_fit_memory(graph.n, graph.n_parameters)
+    entries = 0.0
+    if graph.grid is not None and graph.neighbors is not None:
+        entries = least_factor_entries(graph.grid, graph.neighbors)
+    require_fit_memory(graph.n, graph.n_parameters, entries)
 
 
 def _field_on(graph: Graph, samples: Any) -> Field:

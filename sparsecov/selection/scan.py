@@ -8,8 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from sparsecov._arrays import Indices
 from sparsecov.errors import EstimationError, InputError, warn
 from sparsecov.geometry.graph import STENCILS, Graph, require_stencil
+from sparsecov.geometry.grid import Grid
 from sparsecov.parallel.ranks import Comm
 from sparsecov.parallel.tasks import together
 from sparsecov.samples.convert import Periodic, as_field
@@ -21,7 +23,7 @@ from sparsecov.selection.region import Plan
 from sparsecov.selection.result import Failure, NeighborScan, PrecisionFit
 from sparsecov.selection.run import checkpoint_request, run
 from sparsecov.selection.shrinkage import Shrinkage, require_shrinkage
-from sparsecov.selection.sizing import require_fit_memory
+from sparsecov.selection.sizing import least_factor_entries, require_fit_memory
 from sparsecov.selection.solve import Settings, Solver
 
 
@@ -71,8 +73,7 @@ def select_neighbors(
                 "fit_precision with a Graph"
             )
         labels = None if blocks is None else block_of_each_cell(blocks, grid)
-        largest = grid.size if labels is None else np.unique(labels, return_counts=True)[1].max()
-        require_fit_memory(int(largest), int(largest) * (1 + stencils[-1] // 2))
+        _require_memory(grid, labels, stencils[-1])
 
     def graphs_on(part: Field) -> list[Graph]:
         assert part.grid is not None
@@ -112,6 +113,16 @@ def stencils_of(neighbors: Any) -> list[int]:
     for count in counts or [None]:
         require_stencil(count)
     return sorted({int(count) for count in counts})
+
+
+def _require_memory(grid: Grid, labels: Indices | None, neighbors: int) -> None:
+    """Before any graph is built: the whole grid must fit, or else its largest block."""
+    size, variables = grid.size, None
+    if labels is not None:
+        names, counts = np.unique(labels, return_counts=True)
+        size, variables = int(counts.max()), np.flatnonzero(labels == names[counts.argmax()])
+    entries = least_factor_entries(grid, neighbors, variables)
+    require_fit_memory(size, size * (1 + neighbors // 2), entries)
 
 
 def _choose(
