@@ -124,6 +124,6 @@ def test_an_analysis_in_a_child_process_gives_the_same_fit_and_the_same_refusal(
     monkeypatch.setattr(structure, "_SLOW_SIZE", 0)
     there = select_neighbors(field, neighbors=4).fits[4]
     np.testing.assert_array_equal(there.precision.data, here.precision.data)
-    monkeypatch.setenv("SPARSECOV_MEMORY_GB", "0.0018")
-    with pytest.raises(InputError, match=r"parameters needs about 0\.002"):
+    monkeypatch.setenv("SPARSECOV_MEMORY_GB", "0.002")
+    with pytest.raises(InputError, match=r"^a fit of .* needs about 0\.002"):
         select_neighbors(field, neighbors=4)
