@@ -53,6 +53,10 @@ RUNS = {
 }
 
 
+def multiscale(**options):
+    return sparsecov.fit_multiscale(field(), n_parents=4, **options).covariance
+
+
 def _record(archive):
     from sparsecov.parallel.checkpoint import Checkpoint
 
@@ -76,6 +80,7 @@ def _record(archive):
                 precision=[fit.precision.toarray() for fit in fits],
                 shrinkage=[fit.shrinkage for fit in fits],
             )
+        multiscale(checkpoint=Path(top, "multiscale"))
         shutil.make_archive(archive.removesuffix(".zip"), "zip", top)
 
 

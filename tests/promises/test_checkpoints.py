@@ -11,9 +11,9 @@ from promises.checkpoints import RUNS
 MARK = 987_654
 
 
-@pytest.fixture
-def saved(tmp_path):
-    shutil.unpack_archive(Path(__file__).with_name("checkpoints-0.1.0.zip"), tmp_path)
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def saved(request, tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name(f"checkpoints-{request.param}.zip"), tmp_path)
     return tmp_path
 
 

@@ -9,8 +9,9 @@ import pytest
 from promises.surface import breaks, describe, describe_command, surface
 
 
-def test_all_that_release_0_1_0_offered_is_still_there():
-    promised = json.loads(Path(__file__).with_name("release-0.1.0.json").read_text())
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_all_that_a_release_offered_is_still_there(release):
+    promised = json.loads(Path(__file__).with_name(f"release-{release}.json").read_text())
     assert breaks(promised, surface()) == []
 
 
