@@ -58,7 +58,7 @@ def test_recorded_seed_repeats_the_draw_in_any_batches(tmp_path, monkeypatch):
 
 
 def test_samples_without_a_grid(tmp_path):
-    assert main(["sample", FOLDER / "dense.nc", "-n", 4, "-o", tmp_path / "s.nc"]) == 0
+    assert main(["sample", FOLDER / "dense.nc", "-n", 4, "--seed", 0, "-o", tmp_path / "s.nc"]) == 0
     assert xr.load_dataset(tmp_path / "s.nc").samples.sizes == {"sample": 4, "variable": 3}
 
 

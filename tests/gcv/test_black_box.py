@@ -39,6 +39,7 @@ def test_a_linear_black_box_agrees_with_the_dense_formula(options):
         DATA,
         parameters=LAMBDAS,
         error_variance=DenseCovariance(errors),
+        rng=0,
         **options,
     )
     rests = [np.eye(SIZE) - influence(lam, errors) for lam in LAMBDAS["lam"]]
@@ -202,9 +203,11 @@ def test_a_parameter_without_effect_is_called_flat():
 
 def test_no_answer_is_given_when_no_run_is_of_use():
     with pytest.raises(NoEstimateError, match="every parameter value failed.*ZeroDivisionError"):
-        gcv.tune_black_box(lambda data, lam: 1 / 0, DATA, parameters=LAMBDAS, sigma_o=1)
+        gcv.tune_black_box(lambda data, lam: 1 / 0, DATA, parameters=LAMBDAS, sigma_o=1, rng=0)
     with pytest.raises(NoEstimateError, match="follows the data exactly"):
-        gcv.tune_black_box(lambda data, lam: data / lam * lam, DATA, parameters=LAMBDAS, sigma_o=1)
+        gcv.tune_black_box(
+            lambda data, lam: data / lam * lam, DATA, parameters=LAMBDAS, sigma_o=1, rng=0
+        )
 
 
 @pytest.mark.parametrize(
@@ -224,7 +227,9 @@ def test_no_answer_is_given_when_no_run_is_of_use():
 )
 def test_bad_options_are_refused(options, message):
     with pytest.raises(InputError, match=message):
-        gcv.tune_black_box(smooth, DATA, **{"parameters": LAMBDAS, "sigma_o": 1} | options)
+        gcv.tune_black_box(
+            smooth, DATA, **{"parameters": LAMBDAS, "sigma_o": 1, "rng": 0} | options
+        )
 
 
 ON_RANKS = """

@@ -54,7 +54,7 @@ def test_an_impossible_trace_is_never_the_minimum(criterion, trace):
 
 def test_without_a_possible_trace_there_is_no_estimate():
     with pytest.raises(NoEstimateError, match="between 0 and the number"):
-        gcv.tune_black_box(lambda data, lam: -data, DATA, **OPTIONS)
+        gcv.tune_black_box(lambda data, lam: -data, DATA, rng=0, **OPTIONS)
 
 
 def test_output_with_too_few_digits_is_noticed():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import xarray as xr
-from scipy.linalg import sqrtm
+from scipy.linalg import eigh_tridiagonal, sqrtm
 from scipy.optimize import minimize
 from scipy.sparse.linalg import LinearOperator
 
@@ -65,8 +65,8 @@ def check(tuning, expected, rtol=1e-7):
 SOLVERS = [
     {"solver": "dense"},
     {"solver": "sparse"},
-    {"solver": "sparse", "trace": "hutch++", "n_probes": 150},
-    {"solver": "iterative", "trace": "hutch++", "n_probes": 150},
+    {"solver": "sparse", "trace": "hutch++", "n_probes": 150, "rng": 0},
+    {"solver": "iterative", "trace": "hutch++", "n_probes": 150, "rng": 0},
 ]
 every_solver = pytest.mark.parametrize(
     "options", SOLVERS, ids=lambda o: "-".join(map(str, o.values()))
@@ -101,6 +101,36 @@ def test_a_penalty_leaves_its_null_space_free(options, count, given):
     assert penalty.null_space.shape == (2, 60)
     tuning = gcv.tune(penalty, operator, values, lam=3.0, **options)
     check(tuning, formulas(matrix, operator, values, 3.0, nullity=2), 1e-6)
+
+
+def test_lanczos_survives_probes_on_which_divide_and_conquer_fails():
+    _, operator, values = case(count=150)
+    values += operator @ (5 + 0.3 * np.arange(60))
+    matrix = differences(60, 2).T @ differences(60, 2)
+    tuning = gcv.tune(gcv.Penalty(matrix), operator, values, lam=3.0, **SOLVERS[3] | {"rng": 24})
+    check(tuning, formulas(matrix, operator, values, 3.0, nullity=2), 1e-6)
+
+
+def test_lanczos_ends_at_its_breakdown_and_outlives_a_failure_of_lapack(monkeypatch):
+    """With two distinct eigenvalues, every run is complete after two steps."""
+    variance, values = np.repeat([1.0, 3.0], 10), np.random.default_rng(0).normal(size=20)
+    problem = DiagonalCovariance(variance), np.eye(20), values
+    failing, lengths = {"stevd"}, []
+
+    def eigenpairs(diagonal, beside, *, lapack_driver, **options):
+        lengths.append(1 + np.count_nonzero(beside))
+        if lapack_driver in failing:
+            raise np.linalg.LinAlgError
+        return eigh_tridiagonal(diagonal, beside, lapack_driver=lapack_driver, **options)
+
+    monkeypatch.setattr("sparsecov.gcv.solvers.iterative.eigh_tridiagonal", eigenpairs)
+    # Probes of signs give the exact trace of a diagonal matrix.
+    tuning = gcv.tune(*problem, lam=2.0, solver="iterative", trace="random", rng=0)
+    check(tuning, formulas(np.diag(1 / variance), np.eye(20), values, 2.0))
+    assert max(lengths) == 2
+    failing.add("stev")
+    with pytest.raises(ConvergenceError, match="another solver"):
+        gcv.tune(*problem, lam=2.0, solver="iterative", trace="random", rng=0)
 
 
 def test_a_diagonal_penalty_may_hold_zeros():
@@ -302,7 +332,7 @@ def test_a_chance_minimum_at_interpolation_is_passed_over_with_a_warning():
 def test_an_iteration_that_cannot_converge_gives_no_answer(monkeypatch):
     monkeypatch.setattr("sparsecov.gcv.solvers.iterative._MAX_STEPS", 12)
     precision, operator, values = case()
-    options = {"solver": "iterative", "trace": "random", "lam": 1e-4}
+    options = {"solver": "iterative", "trace": "random", "lam": 1e-4, "rng": 0}
     with pytest.raises(ConvergenceError, match="12 iterations"):
         gcv.tune(SparsePrecision(precision), operator, values, **options)
 

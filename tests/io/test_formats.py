@@ -33,7 +33,7 @@ def test_file_opens_as_the_matrix_it_was(path, tmp_path):
 def test_info_and_sample_take_every_kind(path, tmp_path, capsys):
     assert main(["info", path]) == 0
     assert sparsecov.load(path)._kind in capsys.readouterr().out
-    assert main(["sample", path, "-n", 2, "-o", tmp_path / "out.nc"]) == 0
+    assert main(["sample", path, "-n", 2, "--seed", 0, "-o", tmp_path / "out.nc"]) == 0
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)

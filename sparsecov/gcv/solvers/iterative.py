@@ -6,6 +6,7 @@ zᵀf(G)z ≈ ‖z‖² e₁ᵀf(T)e₁, which is Gauss quadrature and equals wh
 
 import itertools
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -22,6 +23,8 @@ _MAX_STEPS = 2000
 # Relative residuals of CG. A probe's form errs by the square of its own, so it may be larger.
 _DATA_RESIDUAL = 1e-7
 _PROBE_RESIDUAL = 1e-4
+# Of ‖G‖. A new direction that is shorter than this is rounding: the run has broken down.
+_BREAKDOWN = 1e-14
 
 
 class IterativeInfluence:
@@ -42,6 +45,7 @@ class IterativeInfluence:
         self._previous = np.zeros_like(starts)
         self._diagonal: list[Floats] = []
         self._beside: list[Floats] = [np.zeros(len(starts))]
+        self._norm = 0.0
         self._advance(10)
         largest = float(self._nodes.max())
         if not largest > 0:
@@ -94,17 +98,32 @@ class IterativeInfluence:
             diagonal = np.vecdot(image, self._current)
             image -= diagonal[:, None] * self._current
             length = np.linalg.norm(image, axis=1)
+            self._norm = max(self._norm, float(diagonal.max()))
+            # The quadrature of such a run is exact. Zeros keep it in step with the others.
+            ended = length <= _BREAKDOWN * self._norm
+            image[ended], length[ended] = 0.0, 0.0
             self._diagonal.append(diagonal)
             self._beside.append(length)
             self._previous = self._current
             self._current = image / np.where(length > 0, length, 1.0)[:, None]
-        nodes, weights = [], []
         runs = zip(np.transpose(self._diagonal), np.transpose(self._beside[1:-1]), strict=True)
-        for diagonal, beside in runs:
-            values, vectors = eigh_tridiagonal(diagonal, beside, check_finite=False)
-            nodes.append(values)
-            weights.append(vectors[0] ** 2)
+        nodes, weights = zip(*itertools.starmap(_quadrature, runs), strict=True)
         if np.min(nodes) < -1e-8 * np.max(nodes):
             raise InputError("the covariance is indefinite; use a positive semidefinite model")
         self._nodes = np.maximum(nodes, 0.0)
         self._weights = np.array(weights) * self._lengths[:, None] ** 2
+
+
+def _quadrature(diagonal: Floats, beside: Floats) -> tuple[Floats, Floats]:
+    """Gauss's nodes and weights: T's eigenvalues, and its eigenvectors' first entries squared."""
+    # Divide and conquer can fail on the close copies of an eigenvalue that a long run makes.
+    # QR gives the same answer, more slowly.
+    for driver in "stevd", "stev":
+        with suppress(np.linalg.LinAlgError):
+            nodes, vectors = eigh_tridiagonal(
+                diagonal, beside, check_finite=False, lapack_driver=driver
+            )
+            return nodes, vectors[0] ** 2
+    raise ConvergenceError(
+        "LAPACK found no eigenvalues for a Lanczos run; use another seed or another solver"
+    )
