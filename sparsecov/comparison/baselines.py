@@ -14,6 +14,7 @@ from sparsecov.covariance.lowrank import LowRankCovariance, leading_modes, princ
 from sparsecov.errors import InputError, NoEstimateError
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
+from sparsecov.geometry.mesh import Mesh
 from sparsecov.parallel.tasks import heartbeat
 from sparsecov.samples.ensembles import independent_rows
 
@@ -25,7 +26,9 @@ def diagonal(training: Training) -> Fitted:
 def sample(training: Training) -> Fitted:
     size = training.field.size
     if training.dof < size:
-        raise NoEstimateError(f"singular: rank {training.dof:,} for {size:,} variables")
+        raise NoEstimateError(
+            f"singular: rank {training.dof:,} for {size:,} variables; give more samples"
+        )
     covariance = LowRankCovariance(training.anomalies / math.sqrt(training.dof))
     return Fitted(covariance, _free_entries(size, size))
 
@@ -60,6 +63,10 @@ def truncated_svd(training: Training) -> Fitted:
 
 
 def require_grid(training: Training) -> Grid:
+    if any(isinstance(each.place, Mesh) for each in training.field.layout.layers):
+        raise InputError(
+            "needs one quantity at one level on a 2-D grid; for a mesh, use multiscale"
+        )
     if training.field.layout.state:
         raise InputError(
             "needs one quantity at one level on a 2-D grid; choose it with --var and --sel"

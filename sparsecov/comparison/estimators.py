@@ -11,7 +11,7 @@ from sparsecov.comparison import baselines, operators
 from sparsecov.comparison.isotropic import isotropic
 from sparsecov.comparison.localized import tapered
 from sparsecov.comparison.training import Fitted, Training
-from sparsecov.errors import InputError
+from sparsecov.errors import InputError, NoEstimateError
 from sparsecov.geometry.graph import STENCILS, require_stencil
 from sparsecov.geometry.state_graphs import Coupling, graphs_on
 from sparsecov.multiscale.fit import fit_multiscale
@@ -22,14 +22,23 @@ from sparsecov.spectral.choice import BasisChoice, basis_for, require_basis
 from sparsecov.spectral.models import MODELS, fit_model
 from sparsecov.spectral.power import Departures, Power
 
+# A spectrum whose total is off the samples' by this factor is no estimate of their covariance.
+_MOST_MISFIT = 10.0
+
 
 @dataclass(frozen=True)
 class Estimator:
-    """`cost` is a rough relative time, by which the fits are shared among ranks."""
+    """A way to fit a covariance.
+
+    Attributes:
+        cost: a rough relative time, by which the fits are shared among ranks.
+        pools: whether each variance draws on many variables, and so holds with few samples.
+    """
 
     name: str
     fit: Callable[[Training], Fitted]
     cost: float = 1.0
+    pools: bool = False
 
 
 def choose(
@@ -43,13 +52,13 @@ def choose(
         Estimator("ledoit-wolf", baselines.ledoit_wolf),
         Estimator("truncated-svd", baselines.truncated_svd, 5),
         Estimator("tapered", tapered, 20),
-        Estimator("multiscale", _multiscale, 5),
-        Estimator("isotropic", isotropic, 20),
+        Estimator("multiscale", _multiscale, 5, pools=True),
+        Estimator("isotropic", isotropic, 20, pools=True),
         Estimator("diffusion", operators.diffusion, 10),
         Estimator("recursive-filter", operators.recursive_filter, 3),
         Estimator("wavelet", operators.wavelet, 3),
         *(
-            Estimator(f"spectral-{model}", partial(_spectral, model, basis))
+            Estimator(f"spectral-{model}", partial(_spectral, model, basis), pools=True)
             for model in MODELS
             if model != "sample"
         ),
@@ -111,6 +120,12 @@ def _spectral(model: str, choice: BasisChoice, training: Training) -> Fitted:
         field, training.climate.mean, training.dof, lambda: iter([training.anomalies.copy()])
     )
     fit = fit_model(Power.of(departures, basis_for(field, choice)), model)
+    if not 1 / _MOST_MISFIT < fit.variance_ratio < _MOST_MISFIT:
+        raise NoEstimateError(
+            f"the {model} decay does not suit these samples, and would give "
+            f"{fit.variance_ratio:.3g} times their variance; use another estimator, such as "
+            "multiscale"
+        )
     shape = {
         name: estimate.value
         for name, estimate in fit.parameters.items()

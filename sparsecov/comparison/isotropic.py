@@ -25,6 +25,8 @@ from sparsecov.parallel.tasks import heartbeat
 _SHAPES = (("matern", 0.5), ("soar", None), ("matern", 2.5), ("powerlaw", None), ("gaussian", None))
 _BLOCK_SIZE = 150
 _MOST_BLOCKS = 24
+# The factor by which the model's variance may differ from the samples' mean one.
+_LEEWAY = 2.0
 # Its density needs a dense Cholesky factor.
 _MOST_VARIABLES = 20_000
 
@@ -37,13 +39,15 @@ class _Block:
     distance: Floats
     moments: Floats
     size: int
+    trace: float
 
     @classmethod
     def of(cls, training: Training, points: Floats, cells: Indices) -> _Block:
         rows, columns = lower = np.tril_indices(len(cells))
         anomalies = training.anomalies[:, cells]
         moments = (anomalies.T @ anomalies)[lower] * (1 + (rows != columns)) / training.dof
-        return cls(lower, cdist(points[cells], points[cells])[lower], moments, len(cells))
+        distance = cdist(points[cells], points[cells])[lower]
+        return cls(lower, distance, moments, len(cells), float(training.variance[cells].sum()))
 
     def terms(self, correlation: Correlation, nugget: float) -> tuple[float, float]:
         """log det R and tr(R⁻¹S) for R = ρ + nugget I."""
@@ -100,11 +104,20 @@ def _search(
 
 
 def _profile(blocks: list[_Block], correlation: Correlation, nugget: float) -> tuple[float, float]:
-    """-2 log-likelihood per value, less constants, and the variance that is profiled out."""
+    """-2 log-likelihood per value, less constants, and the σ² that is profiled out.
+
+    On a smooth field the likelihood would give up the variance to fit the finest scales, so σ² is
+    held near the samples'.
+    """
     heartbeat()
     terms = [block.terms(correlation, nugget) for block in blocks]
-    logdet, variance = np.sum(terms, axis=0) / sum(block.size for block in blocks)
-    return (logdet + math.log(variance) if variance > 0 else math.inf), variance
+    count = sum(block.size for block in blocks)
+    logdet, likeliest = np.sum(terms, axis=0) / count
+    matching = sum(block.trace for block in blocks) / count / (1 + nugget)
+    variance = min(max(likeliest, matching / _LEEWAY), matching * _LEEWAY)
+    if not likeliest > 0:
+        return math.inf, variance
+    return logdet + math.log(variance) + likeliest / variance, variance
 
 
 def _bisect(points: Floats, cells: Indices) -> list[Indices]:

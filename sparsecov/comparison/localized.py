@@ -32,6 +32,7 @@ _NUGGET = 1e-9
 def tapered(training: Training) -> Fitted:
     points, unit = require_places(training).positions()
     inner, validation = training.split()
+    inner_points = inner.field.layout.positions()[0]
     tree, by_analysis = KDTree(points), training.observing is not None
     may_be_dense = by_analysis and len(points) <= _MOST_DENSE_VARIABLES
 
@@ -39,8 +40,8 @@ def tapered(training: Training) -> Fitted:
         if not may_be_dense and tree.count_neighbors(tree, cutoff) > _MOST_SPARSE_ENTRIES:
             raise InputError(f"doubling it passes the limit of {_MOST_SPARSE_ENTRIES:,} entries")
         if by_analysis:
-            return -experiment.skill_of(partial(tapered_rows, inner, points, cutoff)).error[0]
-        return _sparse(inner, points, cutoff).score(validation)
+            return -experiment.skill_of(partial(tapered_rows, inner, inner_points, cutoff)).error[0]
+        return _sparse(inner, inner_points, cutoff).score(validation)
 
     if by_analysis:
         experiment = inner.experiment(validation)

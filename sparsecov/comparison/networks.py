@@ -56,7 +56,7 @@ class Observing:
             raise InputError(f"sigma_o must be one number or {len(used)}, one for each observation")
         return cls(operator, None if sigma is None else np.broadcast_to(sigma, used.shape)[used])
 
-    def restricted(self, variables: Indices) -> Observing:
+    def restricted(self, variables: Indices, *, quietly: bool = False) -> Observing:
         """The same on some of the variables, without the observations that touch the others."""
         kept, operator = variables, None
         if self.operator is not None:
@@ -65,7 +65,7 @@ class Observing:
             kept = np.flatnonzero((entries == np.diff(self.operator.indptr)) & (entries > 0))
             if not len(kept):
                 raise InputError("the network observes only variables that were left out")
-            if lost := len(entries) - len(kept):
+            if (lost := len(entries) - len(kept)) and not quietly:
                 warn(f"left out {counted(lost, 'observation')} of variables that are not compared")
             operator = operator[kept]
         return replace(

@@ -51,7 +51,7 @@ def wavelet(training: Training) -> Fitted:
 
     def fit(part: Training, smoothing: float) -> WaveletCovariance:
         return WaveletCovariance.from_anomalies(
-            part.anomalies, grid, smoothing=smoothing, divisor=part.dof
+            part.anomalies, require_grid(part), smoothing=smoothing, divisor=part.dof
         )
 
     widths = _widths(_POWER_SMOOTHINGS, grid)
@@ -69,16 +69,19 @@ def _with_local_lengths(
     orders: Sequence[int],
 ) -> Fitted:
     grid = require_grid(training)
-    lattice = Lattice.of(grid)
     inner, merit = training.judge()
 
     @cache
-    def adjacent(part: Training) -> AdjacentCorrelations:
-        return AdjacentCorrelations(lattice, part.anomalies, part.dof)
+    def prepared(part: Training) -> tuple[Lattice, AdjacentCorrelations]:
+        lattice = Lattice.of(require_grid(part))
+        return lattice, AdjacentCorrelations(lattice, part.anomalies, part.dof)
 
     def fit(part: Training, order: int, smoothing: float) -> Any:
-        x, y = adjacent(part).lengths(lambda each: smoother(lattice, each, order), smoothing)
-        return kind(grid, x, length_y=y, variance=part.variance, **{order_name: order})
+        lattice, adjacent = prepared(part)
+        x, y = adjacent.lengths(lambda each: smoother(lattice, each, order), smoothing)
+        return kind(
+            require_grid(part), x, length_y=y, variance=part.variance, **{order_name: order}
+        )
 
     @cache
     def score(order: int, smoothing: float) -> float:

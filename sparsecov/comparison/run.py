@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -10,6 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import stdtr
 
 from sparsecov._arrays import Indices, whole_number
 from sparsecov.comparison.estimators import choose
@@ -39,6 +41,8 @@ logger = logging.getLogger(__name__)
 
 # The samples, two levels of anomalies, and the work space of a singular value decomposition.
 _COPIES = 8
+# With fewer degrees of freedom, 95% bars hold less than 90%.
+_FEWEST_DOF = 8
 
 
 RankBy = Literal["density", "analysis"]
@@ -180,6 +184,8 @@ def fit_estimator(
         fitted = estimator.fit(training)
     except InputError as error:
         raise InputError(f"{name} does not apply: {error}") from None
+    if not estimator.pools:
+        _warn_of_few_samples(name, training)
     attrs = {"estimator": name, "n_parameters": fitted.n_parameters, **fitted.settings}
     attrs.update(n_samples=training.field.n_samples, deseason=deseason, detrend=detrend)
     if by_analysis:
@@ -189,6 +195,18 @@ def fit_estimator(
     return amended(
         fitted.covariance, mean=training.climate.mean, layout=training.field.layout, attrs=attrs
     )
+
+
+def _warn_of_few_samples(name: str, training: Training) -> None:
+    """A new value's departure, over the samples' deviation, is Student's t times √(1 + rank/N)."""
+    if training.dof < _FEWEST_DOF:
+        count = training.field.n_samples
+        cover = 2 * stdtr(training.dof, 1.96 / math.sqrt(2 - training.dof / count)) - 1
+        warn(
+            f"{name} takes its variances from only {count} samples, and 95% bars from such "
+            f"variances hold about {cover:.0%} of new values; give more samples, or use "
+            "multiscale, which allows for few"
+        )
 
 
 def _is_by_analysis(rank_by: str) -> bool:
@@ -215,7 +233,7 @@ def _varying_in_every_fold(
         parts = [Training(samples.take(kept), deseason, detrend)]
         parts[0].climate.anomalies(samples.take(held_out))  # refuses months without a mean
         with suppress(SparsecovError):  # then the estimators that tune will give the reason
-            parts.append(parts[0].split()[0])
+            parts.append(parts[0].earlier())
         for part in parts:
             varying &= np.sqrt(part.variance) > 1e-13 * np.abs(part.climate.mean)
     if not varying.any():

@@ -12,12 +12,15 @@ from sparsecov._arrays import Floats
 from sparsecov.comparison.experiment import Experiment
 from sparsecov.comparison.networks import Observing
 from sparsecov.covariance.base import Covariance
+from sparsecov.errors import NoEstimateError
 from sparsecov.samples.anomalies import Climatology, freedom_left
 from sparsecov.samples.field import Field
 from sparsecov.samples.folds import last_part
 
 # The share of the training samples, at their end, on which ranks and cutoffs are chosen.
 _VALIDATION_SHARE = 0.2
+# With less than this share of its variance, a variable is constant in a part but for round-off.
+_STILL = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +63,27 @@ class Training:
     def variance(self) -> Floats:
         return np.einsum("ki,ki->i", self.anomalies, self.anomalies) / self.dof
 
+    def earlier(self) -> Training:
+        """The part on which each setting is tried."""
+        return replace(self, field=self.field.take(last_part(self.field, _VALIDATION_SHARE)[0]))
+
     def split(self) -> tuple[Training, Floats]:
-        """An earlier part to fit on, and the later samples' departures from that part's mean."""
-        kept, later = last_part(self.field, _VALIDATION_SHARE)
-        inner = replace(self, field=self.field.take(kept))
-        return inner, inner.climate.anomalies(self.field.take(later))
+        """The earlier part, and the later samples' departures from that part's mean.
+
+        Both lack the variables that vary only later, as rain may: no setting could predict them.
+        """
+        inner, later = self.earlier(), self.field.take(last_part(self.field, _VALIDATION_SHARE)[1])
+        varying = np.flatnonzero(inner.variance > _STILL * self.variance)
+        if not len(varying):
+            raise NoEstimateError(
+                "nothing varies before the last fifth of the samples, so no setting can be tuned; "
+                "give more samples"
+            )
+        if len(varying) < self.field.size:
+            observing = self.observing and self.observing.restricted(varying, quietly=True)
+            inner = replace(inner, field=inner.field.restrict(varying), observing=observing)
+            later = later.restrict(varying)
+        return inner, inner.climate.anomalies(later)
 
     def judge(self) -> tuple[Training, Callable[[Covariance], float]]:
         """The earlier part, and the merit on the later one of a covariance fitted to it."""
