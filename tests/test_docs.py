@@ -53,5 +53,6 @@ def test_links_resolve(page):
 
 
 def test_the_changelog_and_the_citation_are_of_this_version():
-    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == __version__
+    latest = re.search(r"^## (?!Unreleased)(.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)
+    assert latest[1] == __version__
     assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
