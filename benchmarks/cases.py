@@ -56,6 +56,19 @@ def write_synthetic(path: Path, mask: np.ndarray, n_samples: int, *, periodic: b
             field[member] = np.where(mask, smooth + 0.05 * rng.standard_normal((ny, nx)), np.nan)
 
 
+def write_smooth(path: Path, side: int, n_samples: int) -> None:
+    """White noise smoothed over 2, 6 and 18 cells and summed, with unit variance and no noise."""
+    rng, waves = np.random.default_rng(0), 2 * np.pi * np.fft.fftfreq(side + 80)
+    squares = waves[:, None] ** 2 + waves**2
+    power = sum(4 * np.pi * width**2 * np.exp(-squares * width**2) for width in (2, 6, 18)) / 3
+    root = np.sqrt(power[:, : len(waves) // 2 + 1])
+    spectra = (root * np.fft.rfft2(rng.standard_normal(power.shape)) for _ in range(n_samples))
+    fields = [np.fft.irfft2(each, power.shape)[:side, :side].astype("f4") for each in spectra]
+    degrees = (np.arange(side) - side / 2) * 20 / side
+    coords = {"member": range(n_samples), "lat": degrees, "lon": degrees + 20}
+    xr.DataArray(np.stack(fields), coords, name="field").to_netcdf(path)
+
+
 def factorization_seconds(matrix: sp.sparray) -> float:
     """One single-threaded numeric CHOLMOD factorization, in its default ordering, at its best."""
     lower = sp.csc_matrix(sp.tril(matrix))

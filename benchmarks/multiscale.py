@@ -17,8 +17,8 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import scipy.sparse as sp
-from cases import factorization_seconds, write_synthetic
-from harness import Figure, arguments, report
+from cases import factorization_seconds, write_smooth, write_synthetic
+from harness import Figure, arguments, data_file, report
 
 import sparsecov
 from sparsecov import analysis
@@ -44,12 +44,14 @@ scipy.sparse.save_npz(sys.argv[2], precision, compressed=False)
 """
 
 
-def run(*words: object, ranks: int | None = None) -> tuple[float, float]:
+def run(*words: object, ranks: int | None = None, checkout: Path | None = None) -> tuple[float, float]:
     """A command's seconds, and the most gigabytes that a rank held. A rank has one thread."""
     command, environment = (
-        [sys.executable, "-c", MEASURED, *map(str, words), "--quiet"],
+        [sys.executable, "-P", "-c", MEASURED, *map(str, words), "--quiet"],
         dict(os.environ),
     )
+    if checkout:
+        environment["PYTHONPATH"] = str(checkout.resolve())
     if ranks:
         command = ["mpirun", "-n", str(ranks), *command]
         environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -90,6 +92,39 @@ def million(folder: Path, side: int, options: argparse.Namespace) -> list[Figure
         Figure("3D-Var from one cell in ten", time.perf_counter() - start, "s", at_most=60),
         Figure("3D-Var: iterations", result.history.iterations),
     ]
+
+
+def beside_release(folder: Path, side: int, options: argparse.Namespace) -> list[Figure]:
+    if options.release is None:
+        return []
+    words = "multiscale", synthetic(folder, side, 100), "-o", folder / "model.nc"
+    rounds = [[run(*words, checkout=each)[0] for each in (None, options.release)] for _ in range(2)]
+    ours, theirs = np.min(rounds, axis=0)
+    return [Figure("fit", ours, "s"), Figure("fit, over the release's", ours / theirs, at_most=1)]
+
+
+def smooth(folder: Path, side: int, options: argparse.Namespace) -> list[Figure]:
+    """Fields with no noise at all. The variances are exact."""
+    import xarray as xr
+    from scipy.ndimage import zoom
+
+    members = xr.open_dataset(data_file(options, "era5_members.grib"), indexpath="").z
+    members = members.sel(isobaricInhPa=850).isel(latitude=slice(10, 50)).astype(float)
+    coarse = (members - members.mean("number")).values.reshape(-1, *members.shape[-2:])
+    fields = {"ERA5, zoomed": np.stack([zoom(each, 4, order=3) for each in coarse])}
+    for length in side // 5, 2 * side // 5, side:
+        write_smooth(folder / "smooth.nc", length, 40)
+        fields[f"smooth, {length} x {length}"] = xr.load_dataarray(folder / "smooth.nc").values
+    figures, rng = [], np.random.default_rng(0)
+    for name, samples in fields.items():
+        model = sparsecov.fit_multiscale(samples).covariance
+        ratio = np.max(model.diagonal() / samples.var(axis=0, ddof=1).ravel())
+        figures.append(Figure(f"{name}: largest variance over the samples'", ratio, at_most=10))
+        figures.append(Figure(f"{name}: repaired", "repaired_by" in model.attrs, at_most=0))
+    seen = sp.eye_array(side**2, format="csr")[rng.choice(side**2, side**2 // 10, replace=False)]
+    values = seen @ model.sample(rng=rng)[0] + 0.3 * rng.standard_normal(seen.shape[0])
+    result = analysis.variational_analysis(model, seen, values, error_variance=0.09)
+    return [*figures, Figure(f"{name}: iterations of 3D-Var", result.history.iterations)]
 
 
 def ranks(folder: Path, side: int, options: argparse.Namespace) -> list[Figure]:
@@ -170,10 +205,12 @@ def peer(folder: Path, side: int, options: argparse.Namespace) -> list[Figure]:
 
 
 def main() -> None:
-    cases = {each.__name__: each for each in (million, ranks, layers, peer, ten_million)}
+    every = million, beside_release, smooth, ranks, layers, peer, ten_million
+    cases = {each.__name__: each for each in every}
     parser = arguments(__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"some of {', '.join(cases)}")
     parser.add_argument("--graphite", metavar="FOLDER", help="where graphite-maps is installed")
+    parser.add_argument("--release", type=Path, help="a checkout of 0.2.0, with its kernels built")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the inputs here")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:

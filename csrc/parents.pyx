@@ -9,17 +9,26 @@ import numpy as np
 
 from octree cimport DEEPEST, Node, apart, apart_from_box
 
+cdef extern from "nearest.h" nogil:
+    int keys_within(const float* points, const int32_t* steps, int count, const float* point,
+                    int32_t step, double stretch, double offset, float bound, uint64_t* keys)
+    void sort_by_rank(uint64_t* keys, int count, uint64_t* sorted)
+
 cdef enum:
     FLOOD = 2048  # the most cells that a walk through the water discovers
     SLOTS = 4 * FLOOD
     DETOUR = 9  # a squared distance over land counts so many times
 
-cdef struct World:
+cdef struct Tree:
     const float* points
     const Node* nodes
     int64_t n_columns
     const int32_t* step_at  # [layer, column]: the unknown's step in the order, or INT32_MAX
-    const int32_t* earliest  # the least step under each node
+
+cdef struct World:
+    Tree whole
+    Tree early  # of the columns that the rows in hand can take parents from
+    const int32_t* earliest  # the least step under each of its nodes
     const uint64_t* shore  # bit (layer mod 64): whether a node holds a cell beside land
     const int32_t* column  # of each step
     const int64_t* link_start  # the steps that each step touches
@@ -38,24 +47,38 @@ cdef struct View:
     double stretch, offset
 
 
-def summarize(const Node[::1] nodes, const int32_t[::1] first, const uint64_t[::1] beside_land,
-              int32_t[::1] earliest, uint64_t[::1] shore):
-    """Carry each column's first step and its shore bits up the tree."""
+def summarize(const Node[::1] nodes, const int32_t[::1] first, int32_t[::1] earliest):
+    """Carry each column's first step up the tree."""
     cdef Py_ssize_t at, i
     with nogil:
         for at in range(nodes.shape[0] - 1, -1, -1):
             if nodes[at].right:
                 earliest[at] = min(earliest[at + 1], earliest[nodes[at].right])
-                shore[at] = shore[at + 1] | shore[nodes[at].right]
             else:
-                earliest[at], shore[at] = INT32_MAX, 0
+                earliest[at] = INT32_MAX
                 for i in range(nodes[at].start, nodes[at].stop):
                     earliest[at] = min(earliest[at], first[i])
+
+
+def mark_shores(const Node[::1] nodes, const uint64_t[::1] beside_land, uint64_t[::1] shore):
+    """Carry each column's shore bits up the tree."""
+    cdef Py_ssize_t at, i
+    with nogil:
+        for at in range(nodes.shape[0] - 1, -1, -1):
+            if nodes[at].right:
+                shore[at] = shore[at + 1] | shore[nodes[at].right]
+            else:
+                shore[at] = 0
+                for i in range(nodes[at].start, nodes[at].stop):
                     shore[at] |= beside_land[i]
 
 
+cdef Tree tree_of(const float[:, ::1] points, const Node[::1] nodes, const int32_t[:, ::1] step_at):
+    return Tree(&points[0, 0], &nodes[0], points.shape[0], &step_at[0, 0])
+
+
 def find(
-    const float[:, ::1] points, const Node[::1] nodes, const int32_t[:, ::1] step_at,
+    tuple whole, tuple early,
     const int32_t[::1] earliest, const uint64_t[::1] shore, const int32_t[::1] column,
     const int64_t[::1] link_start, const int32_t[::1] links, const int64_t[::1] view_start,
     const double[:, ::1] views, const int32_t[::1] steps, const int32_t[::1] layers,
@@ -66,18 +89,19 @@ def find(
 
     Rows view_start[k]:view_start[k + 1] of `views` are the (layer, stretch, offset) that layer k
     sees, with offsets in units of the row's squared `spacing`. Rows that `wade` measure distance
-    through the water.
+    through the water. Each tree is (points, nodes, step_at), as in `Tree`.
     """
-    cdef World world = World(&points[0, 0], &nodes[0], points.shape[0], &step_at[0, 0],
+    cdef World world = World(tree_of(whole[0], whole[1], whole[2]),
+                             tree_of(early[0], early[1], early[2]),
                              &earliest[0], &shore[0], &column[0], &link_start[0], &links[0])
     cdef int most = np.diff(start).max() + 1
-    cdef uint64_t[:, ::1] room = np.empty((threads, 2 * most + FLOOD + SLOTS + 8), dtype=np.uint64)
+    cdef uint64_t[:, ::1] room = np.empty((threads, 8 * most + FLOOD + SLOTS + 8), dtype=np.uint64)
     cdef Py_ssize_t run, r
     cdef double guess
     for run in prange(0, steps.shape[0], 256, nogil=True, num_threads=threads, schedule="dynamic"):
         guess = INFINITY
         for r in range(run, min(run + 256, steps.shape[0])):
-            guess = 1.2 * one_row(
+            guess = 1.3 * one_row(
                 &world, steps[r], &views[view_start[layers[r]], 0],
                 view_start[layers[r] + 1] - view_start[layers[r]], spacing[r], wade[r], guess,
                 start[r + 1] - start[r], &parents[start[r]], &room[threadid(), 0])
@@ -88,20 +112,27 @@ cdef double one_row(
     double guess, int wanted, int32_t* parents, uint64_t* room,
 ) noexcept nogil:
     """Return the last parent's squared distance. A good `guess` at it only saves time."""
-    cdef Nearest straight = Nearest(room, 0, wanted, guess), wet
+    cdef Nearest straight = Nearest(room, 0, wanted, INFINITY), wet
     cdef Nearest* chosen = &straight
     cdef View view
     cdef int k, j
     if not wanted:
         return INFINITY
-    view.point, view.step = world.points + 3 * <int64_t> world.column[step], step
-    while True:
+    view.point, view.step = world.whole.points + 3 * <int64_t> world.column[step], step
+    # Sorting all that lie within the guess beats keeping the nearest in order, if they are few.
+    cdef Nearest within = Nearest(room + 4 * wanted + 64, 0, 3 * wanted + 24, guess)
+    for j in range(2 if guess < INFINITY else 0):
         for k in range(n_views):
-            search(world, aimed(&view, views + 3 * k, spacing), &straight)
-        if straight.count == wanted or guess == INFINITY:
+            search(world, aimed(&view, views + 3 * k, spacing), &within, False)
+        if within.count >= wanted:
             break
-        guess = INFINITY
-        straight.count, straight.bound = 0, guess
+        within.count, within.bound = 0, 2 * guess
+    if wanted <= within.count < within.wanted:
+        sort_by_rank(within.keys, within.count, room)
+        straight.count, straight.bound = wanted, distance_of(room[wanted - 1])
+    else:
+        for k in range(n_views):
+            search(world, aimed(&view, views + 3 * k, spacing), &straight, True)
     if wade and straight.count == wanted and meets_shore(world, aimed(&view, views, spacing),
                                                          straight.bound):
         wet = Nearest(room + wanted, 0, wanted, DETOUR * straight.bound)
@@ -157,18 +188,21 @@ cdef inline void insert(Nearest* nearest, uint64_t key) noexcept nogil:
         nearest.bound = distance_of(nearest.keys[nearest.count - 1])
 
 
-cdef void search(const World* world, const View* view, Nearest* nearest) noexcept nogil:
-    """Offer a layer's earlier unknowns within the bound, the nearer branch first."""
-    cdef const int32_t* step_at = world.step_at + view.layer * world.n_columns
-    cdef const Node* nodes = world.nodes
+cdef void search(const World* world, const View* view, Nearest* nearest, bint in_order) noexcept nogil:
+    """Offer a layer's earlier unknowns within the bound, the nearer branch first.
+
+    If not `in_order`, they are just appended, until a leaf takes them past the number wanted.
+    """
+    cdef const int32_t* step_at = world.early.step_at + view.layer * world.early.n_columns
+    cdef const Node* nodes = world.early.nodes
     cdef int32_t stack[DEEPEST]
     cdef float least[DEEPEST]
     cdef uint64_t found[64]
     cdef int depth = 1, count, near, k
     cdef int64_t at, i
-    cdef float left, right, distance
+    cdef float left, right
     stack[0], least[0] = 0, seen(view, 0)
-    while depth:
+    while depth and (in_order or nearest.count < nearest.wanted):
         depth -= 1
         at = stack[depth]
         if least[depth] > nearest.bound or world.earliest[at] >= view.step:
@@ -185,13 +219,15 @@ cdef void search(const World* world, const View* view, Nearest* nearest) noexcep
             stack[depth + 1 - near], least[depth + 1 - near] = nodes[at].right, right
             depth += 2
         else:
-            count = 0
-            for i in range(nodes[at].start, nodes[at].stop):  # without a branch to mispredict
-                distance = seen(view, apart(view.point, world.points + 3 * i))
-                found[count] = key_of(distance, step_at[i])
-                count += (distance <= nearest.bound) & (step_at[i] < view.step)
-            for k in range(count):
-                insert(nearest, found[k])
+            i = nodes[at].start
+            count = keys_within(world.early.points + 3 * i, step_at + i, nodes[at].stop - i,
+                                view.point, view.step, view.stretch, view.offset, nearest.bound,
+                                &found[0] if in_order else nearest.keys + nearest.count)
+            if in_order:
+                for k in range(count):
+                    insert(nearest, found[k])
+            else:
+                nearest.count += count
 
 
 cdef bint meets_shore(const World* world, const View* view, double reach) noexcept nogil:
@@ -203,11 +239,11 @@ cdef bint meets_shore(const World* world, const View* view, double reach) noexce
         depth -= 1
         at = stack[depth]
         if world.shore[at] >> view.layer % 64 & 1 and (
-            apart_from_box(view.point, world.nodes + at) <= reach
+            apart_from_box(view.point, world.whole.nodes + at) <= reach
         ):
-            if not world.nodes[at].right:
+            if not world.whole.nodes[at].right:
                 return True
-            stack[depth], stack[depth + 1] = world.nodes[at].right, at + 1
+            stack[depth], stack[depth + 1] = world.whole.nodes[at].right, at + 1
             depth += 2
     return False
 
@@ -218,14 +254,15 @@ cdef void flood(const World* world, const View* view, Nearest* nearest, uint64_t
     In open water that is the straight distance. A layer that is not in the row's column, as a
     staggered one, is searched in straight lines.
     """
-    cdef int32_t cell = world.step_at[view.layer * world.n_columns + world.column[view.step]]
+    cdef int32_t cell = world.whole.step_at[
+        view.layer * world.whole.n_columns + world.column[view.step]]
     cdef int32_t* visited = <int32_t*> (heap + FLOOD)
     cdef int size = 1, discovered = 1
     cdef int64_t link
     cdef uint64_t key
     cdef float distance
     if cell == INT32_MAX:
-        search(world, view, nearest)
+        search(world, view, nearest, True)
         return
     memset(visited, 0xff, SLOTS * sizeof(int32_t))
     is_new(visited, cell)
@@ -239,7 +276,7 @@ cdef void flood(const World* world, const View* view, Nearest* nearest, uint64_t
         for link in range(world.link_start[cell], world.link_start[cell + 1]):
             if discovered < FLOOD and is_new(visited, world.links[link]):
                 distance = seen(view, apart(
-                    view.point, world.points + 3 * <int64_t> world.column[world.links[link]]))
+                    view.point, world.whole.points + 3 * <int64_t> world.column[world.links[link]]))
                 sift_up(heap, size, key_of(max(distance, distance_of(key)), world.links[link]))
                 size, discovered = size + 1, discovered + 1
 

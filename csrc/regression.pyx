@@ -1,7 +1,7 @@
 """The rows of a multiscale factor, and their held-out errors for tuning the prior."""
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport log, log1p
+from libc.math cimport isfinite, log, log1p
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
@@ -27,29 +27,40 @@ cdef inline int padded(int count) noexcept nogil:
 
 
 def regress(
-    const double[:, ::1] samples, const float[:, ::1] sites, const int32_t[::1] rows,
-    const int64_t[::1] start, const int32_t[::1] parents, const double[::1] spacing,
-    const double[:, ::1] priors, double[::1] coefficients, double[::1] variance, int threads,
+    const double[:, ::1] samples, const float[:, ::1] sites, const int32_t[::1] slot,
+    const int32_t[::1] steps, const int64_t[::1] start, const int32_t[::1] parents,
+    const int64_t[::1] rows, const double[::1] spacing, const double[:, ::1] priors,
+    double[::1] coefficients, double[::1] variance, int threads,
 ):
-    """Regress each of `rows` on its parents. A variance is -1 where the parents are singular.
+    """Regress some `rows` of the families (steps, start, parents) on their parents.
+
+    `spacing`, `priors` and `variance` run as `rows` do; a variance is -1 where the parents are
+    singular or a coefficient is not finite. `slot` finds a step's unknown.
 
     `samples` (unknowns, N) are scaled so that their products are second moments, and padded with
     zeros to a multiple of four. `sites` (unknowns, 5) are x, y, z, level and quantity.
     """
-    cdef Py_ssize_t most = padded(np.diff(start).max() + 1), r, j
+    cdef Py_ssize_t most = 4, r, j, first
+    for r in range(rows.shape[0]):
+        most = max(most, padded(start[rows[r] + 1] - start[rows[r]] + 1))
     cdef double[:, ::1] room = np.zeros((threads, (2 * most + 8) * most + 8))
-    cdef int size, width
+    cdef int32_t[:, ::1] members = np.zeros((threads, most + 16), dtype=np.int32)
+    cdef int size
+    cdef int32_t* member
     cdef double* work
+    cdef double* site
     for r in prange(rows.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=64):
-        size, work = start[r + 1] - start[r], &room[threadid(), 0]
-        width = padded(size + 1)
-        moments_of(&samples[0, 0], samples.shape[1], &parents[start[r]], size, rows[r],
-                   work, work + 2 * most * most)
-        sites_of(&sites[0, 0], &parents[start[r]], size, rows[r], spacing[r], work + 2 * most * most)
-        variance[r] = posterior(work, work + 2 * most * most, &priors[r, 0], size,
-                                work + most * most, work + (2 * most + 5) * most)
+        first, work, member = start[rows[r]], &room[threadid(), 0], &members[threadid(), 0]
+        size, site = start[rows[r] + 1] - first, work + 2 * most * most
         for j in range(size):
-            coefficients[start[r] + j] = work[(2 * most + 5) * most + j]
+            member[j] = slot[parents[first + j]]
+        moments_of(&samples[0, 0], samples.shape[1], member, size, slot[steps[rows[r]]], work, site)
+        sites_of(&sites[0, 0], member, size, slot[steps[rows[r]]], spacing[r], site)
+        variance[r] = posterior(work, site, &priors[r, 0], size, work + most * most, site + 5 * most)
+        for j in range(size):
+            coefficients[first + j] = site[5 * most + j]
+            if not isfinite(site[5 * most + j]):
+                variance[r] = -1
 
 
 def prepare_trials(

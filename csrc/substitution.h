@@ -71,6 +71,35 @@ DISPATCHED static void backward_many(int64_t size, const int64_t *start, const i
         pass_up(i, start, parent, weight, x);
 }
 
+typedef float octet __attribute__((vector_size(32), aligned(4), may_alias));
+#define HALF(x, i, k) (*(octet *)((x) + (ptrdiff_t)(i) * LANES + 8 * (k)))
+
+/* The share of `count` rows from `first` on in a solve of LANES vectors in single precision. */
+DISPATCHED static void sweep_rows(int64_t first, int64_t count, const int64_t *start,
+                                  const int32_t *parent, const double *weight, float *x,
+                                  int transposed)
+{
+    for (int64_t turn = 0; turn < count; turn++) {
+        int64_t i = transposed ? count - 1 - turn : turn, any = 0, bits[LANES / 2];
+        octet a = HALF(x, first + i, 0), b = HALF(x, first + i, 1);
+        if (!transposed) {
+            for (int64_t e = start[i]; e < start[i + 1]; e++) {
+                float w = weight[e];
+                a += w * HALF(x, parent[e], 0), b += w * HALF(x, parent[e], 1);
+            }
+            HALF(x, first + i, 0) = a, HALF(x, first + i, 1) = b;
+            continue;
+        }
+        memcpy(bits, x + (first + i) * LANES, sizeof bits);
+        for (int k = 0; k < LANES / 2; k++)
+            any |= bits[k];
+        for (int64_t e = start[i]; any && e < start[i + 1]; e++) {
+            float w = weight[e];
+            HALF(x, parent[e], 0) += w * a, HALF(x, parent[e], 1) += w * b;
+        }
+    }
+}
+
 /* The variances of up to LANES `rows`, as sums over their ancestors of (influence × noise)².
 
    An ancestor whose influence is below `negligible` passes nothing on. `x` and the bits of

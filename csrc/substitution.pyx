@@ -15,6 +15,7 @@ cdef extern from "substitution.h" nogil:
     void backward_one(int64_t, const int64_t*, const int32_t*, const double*, double*)
     void forward_many(int64_t, const int64_t*, const int32_t*, const double*, double*)
     void backward_many(int64_t, const int64_t*, const int32_t*, const double*, double*)
+    void sweep_rows(int64_t, int64_t, const int64_t*, const int32_t*, const double*, float*, int)
     void row_variances(const int32_t* rows, int count, const int64_t* start, const int32_t* parent,
                        const double* weight, const double* noise, double negligible, double* x,
                        uint64_t* pending, double* variance)
@@ -58,6 +59,19 @@ def solve(
             for i in range(size):
                 for k in range(lanes):
                     vectors[first + k, i] = x[i * LANES + k]
+        restore_denormals(mode)
+
+
+def sweep(
+    int64_t first, const int64_t[::1] start, const int32_t[::1] parent, const double[::1] weight,
+    float[:, ::1] vectors, bint transposed,
+):
+    """Take a solve of `vectors` (n, 16) through the block of rows that begins at `first`."""
+    cdef unsigned mode
+    with nogil:
+        mode = flush_denormals()
+        sweep_rows(first, start.shape[0] - 1, &start[0], &parent[0], &weight[0], &vectors[0, 0],
+                   transposed)
         restore_denormals(mode)
 
 

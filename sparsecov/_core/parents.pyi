@@ -2,17 +2,11 @@ import numpy as np
 
 from sparsecov._arrays import Floats, Indices, Indices32
 
-def summarize(
-    nodes: np.ndarray,
-    first: Indices32,
-    beside_land: np.ndarray,
-    earliest: Indices32,
-    shore: np.ndarray,
-) -> None: ...
+def summarize(nodes: np.ndarray, first: Indices32, earliest: Indices32) -> None: ...
+def mark_shores(nodes: np.ndarray, beside_land: np.ndarray, shore: np.ndarray) -> None: ...
 def find(
-    points: np.ndarray,
-    nodes: np.ndarray,
-    step_at: Indices32,
+    whole: tuple[np.ndarray, ...],
+    early: tuple[np.ndarray, ...],
     earliest: Indices32,
     shore: np.ndarray,
     column: Indices32,

@@ -5,9 +5,11 @@ from sparsecov._arrays import Floats, Indices, Indices32
 def regress(
     samples: Floats,
     sites: np.ndarray,
-    rows: Indices32,
+    slot: Indices32,
+    steps: Indices32,
     start: Indices,
     parents: Indices32,
+    rows: Indices,
     spacing: Floats,
     priors: Floats,
     coefficients: Floats,

@@ -1,3 +1,5 @@
+import numpy as np
+
 from sparsecov._arrays import Floats, Indices, Indices32
 
 def is_strictly_lower(start: Indices, parent: Indices32) -> bool: ...
@@ -8,6 +10,14 @@ def solve(
     vectors: Floats,
     transposed: bool,
     threads: int,
+) -> None: ...
+def sweep(
+    first: int,
+    start: Indices,
+    parent: Indices32,
+    weight: Floats,
+    vectors: np.ndarray,
+    transposed: bool,
 ) -> None: ...
 def variances(
     start: Indices,

@@ -59,7 +59,7 @@ def command(
         from sparsecov._atomic import check_output
         from sparsecov.covariance.base import amended
         from sparsecov.io.model import save
-        from sparsecov.multiscale.stages import SETTINGS, fit_share
+        from sparsecov.multiscale.stages import CERTIFICATE, SETTINGS, fit_share
         from sparsecov.parallel.tasks import together
 
         with together(comm):
@@ -76,7 +76,7 @@ def command(
         print_json({"n": field.size, "periodic": field.layout.periodic, **attrs})
         return
     print_text(f"{field.n_samples:,} samples of {field.layout}\n")
-    print_pairs({name: attrs[name] for name in ("n_parameters", *SETTINGS)})
+    print_pairs({name: attrs[name] for name in ("n_parameters", *SETTINGS, *CERTIFICATE)})
     print_text(f"\nThe prior that held-out folds chose, by spacing in {attrs['spacing_unit']}:")
     rows = [[f"{value:.3g}" for value in row.values()] for row in attrs["prior"]]
     print_table(list(attrs["prior"][0]), rows)

@@ -8,16 +8,19 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from sparsecov._arrays import Floats, finite_array, index_array, offsets
+from sparsecov._arrays import Floats, Indices32, finite_array, index_array, offsets
 from sparsecov._core import substitution
 from sparsecov.covariance.base import Covariance
 from sparsecov.covariance.scaled import times
-from sparsecov.errors import InputError
+from sparsecov.errors import InputError, warn
 from sparsecov.linalg.directed import DirectedFactor
 from sparsecov.linalg.memory import require_memory
+from sparsecov.linalg.probing import probed_variances
 
 # Forming LᵀL holds L twice, and some five entries of the product for each of L's.
 _BYTES_PER_ENTRY_SQUARED = 110
+# No sound model gives a variable more than so many times the samples' variance.
+LARGEST_VARIANCE_RATIO = 10.0
 
 
 class MultiscaleCovariance(Covariance):
@@ -116,3 +119,20 @@ def _(covariance: MultiscaleCovariance, factor: float) -> Covariance:
 def regressions_of(covariance: Covariance) -> DirectedFactor | None:
     """The factor of a multiscale model, and None for any other."""
     return covariance._regressions if isinstance(covariance, MultiscaleCovariance) else None
+
+
+def warn_if_blown_up(covariance: Covariance, source: object) -> None:
+    """Check a multiscale model that came without a certificate, as those of 0.2.0 do."""
+    if (rows := regressions_of(covariance)) is None or "largest_variance_ratio" in covariance.attrs:
+        return
+
+    def entries(low: int, high: int) -> tuple[Indices32, Floats]:
+        own = slice(rows.start[low], rows.start[high])
+        return rows.parent[own], rows.weight[own]
+
+    if (largest := probed_variances(rows.noise, rows.start, entries)[1]) > LARGEST_VARIANCE_RATIO:
+        times = f"up to {largest:.2g}" if largest < np.inf else "over 1e+30"
+        warn(
+            f"the multiscale model in {source} has blown up: its variances are {times} times its "
+            "samples', so analyses and draws from it are wrong; fit the model again"
+        )

@@ -23,6 +23,7 @@ from sparsecov.covariance.base import (
     require_covariance,
     state_of,
 )
+from sparsecov.covariance.multiscale import warn_if_blown_up
 from sparsecov.errors import InputError
 from sparsecov.io.hdf5_guard import require_safe_hdf5
 from sparsecov.io.model_arrays import read_group, require_checksums, write_checked
@@ -95,7 +96,7 @@ def load(path: PathLike) -> Covariance:
                 "load it on a larger node",
             )
             try:
-                return _read(dataset)
+                return _read(dataset, path)
             except InputError as error:
                 raise _damaged(path, str(error)) from None
     except InputError:
@@ -160,11 +161,11 @@ def _declared_bytes(group: Any) -> int:
     return own + sum(_declared_bytes(child) for child in group.groups.values())
 
 
-def _read(group: Any) -> Covariance:
+def _read(group: Any, path: PathLike) -> Covariance:
     own, arrays = read_group(group)
     coordinates = own.get("grid_coordinates", "").split()
     state = {name: arrays[name] for name in arrays.keys() - {"mean", "cell", *coordinates}}
-    state |= {name: _read(child) for name, child in group.groups.items() if name != LAYOUT}
+    state |= {name: _read(child, path) for name, child in group.groups.items() if name != LAYOUT}
     for name, value in own.items():
         if name.startswith(_PARAMETER):
             state[name.removeprefix(_PARAMETER)] = value
@@ -175,6 +176,7 @@ def _read(group: Any) -> Covariance:
     covariance.attrs = read_attributes(group, _is_reserved)
     # Last, because the checks above can say more exactly what is wrong.
     require_checksums(group, arrays)
+    warn_if_blown_up(covariance, path)
     return covariance
 
 

@@ -49,11 +49,13 @@ def fit_multiscale(
         comm: ranks that share the samples and the rows. Collective; every rank gets the result.
 
     Returns:
-        The fit, whose `covariance` is in the data's units.
+        The fit, whose `covariance` is in the data's units. Its `attrs` hold the certificate:
+        `variance_ratio` and `largest_variance_ratio`, of the model's variances to the samples'.
 
     Raises:
         InputError: if the variables have no places, or the work cannot fit in memory.
-        NoEstimateError: if the samples are too few to hold any out.
+        NoEstimateError: if the samples are too few to hold any out, or the model's variances
+            stray from theirs beyond repair.
 
     Examples:
         >>> samples = np.random.default_rng(0).standard_normal((20, 8, 9)).cumsum(1).cumsum(2)

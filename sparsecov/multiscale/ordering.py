@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,15 +22,20 @@ COINCIDENT = len(SPACING)
 ABSENT = np.iinfo(np.int32).max
 
 _ORDERING_BLOCKS = 64
+# Taken straight along the curve, a row's parents of its own scale all lie on one side. On a smooth
+# field it then extrapolates, and a long chain of extrapolations is unstable. So a scale's columns
+# are dealt into colours that each cover the domain thinly, which also keeps all chains short.
+_COLORS = 32
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Ordering:
-    """Steps run by scale, then along the Morton curve, then through a column's layers.
+    """Steps run by scale and colour, then along the Morton curve, then through a column's layers.
 
     Attributes:
         unknown, column, layer: of each step.
-        scale_start: the first step of each scale, and n.
+        run_start: the first step of each colour of each scale, and n.
         step_at: the step of each (layer, column), or ABSENT.
     """
 
@@ -38,26 +44,31 @@ class Ordering:
     unknown: Indices32
     column: Indices32
     layer: np.ndarray
-    scale_start: Indices
+    run_start: Indices
     step_at: Indices32
 
     @classmethod
     def of(cls, positions: Floats, layers: Layers) -> Ordering:
         places = Places.of(positions, layers.numbers())
-        scale = _scales(places)
-        by_scale = np.argsort(scale, kind="stable").astype(np.int32)
-        table = np.full((layers.count, len(scale)), ABSENT, dtype=np.int32)
+        run = _runs(_scales(places))
+        by_run = np.argsort(run, kind="stable").astype(np.int32)
+        table = np.full((layers.count, len(run)), ABSENT, dtype=np.int32)
         table[layers.numbers(), places.column] = np.arange(len(positions), dtype=np.int32)
-        listed = np.take(table[layers.sequence], by_scale, axis=1).T
+        listed = np.take(table[layers.sequence], by_run, axis=1).T
         place, nth = np.nonzero(listed != ABSENT)
-        unknown, column, layer = listed[place, nth], by_scale[place], layers.sequence[nth]
+        unknown, column, layer = listed[place, nth], by_run[place], layers.sequence[nth]
         table[layer, column] = np.arange(len(unknown), dtype=np.int32)
-        start = offsets(np.bincount(scale[column], minlength=COINCIDENT + 1))
+        start = offsets(np.bincount(run[column], minlength=(COINCIDENT + 1) * _COLORS))
         return cls(places, layers, unknown, column, layer.astype(np.int32), start, table)
 
     @property
     def size(self) -> int:
         return len(self.unknown)
+
+    @property
+    def scale_start(self) -> Indices:
+        """The first step of each scale, and n."""
+        return self.run_start[::_COLORS].copy()
 
     def scale(self, steps: np.ndarray) -> Indices:
         return np.searchsorted(self.scale_start, steps, side="right") - 1
@@ -79,14 +90,25 @@ class Ordering:
         filled = np.cumsum(np.bincount(self.places.column))
         cuts = np.unique(np.searchsorted(filled, np.arange(count) * self.size / count, "right"))
         cuts = np.append(cuts, len(filled)).astype(np.int32)
-        runs = zip(self.scale_start, self.scale_start[1:], strict=False)
+        runs = pairwise(np.unique(self.run_start))
         edges = np.array([low + np.searchsorted(self.column[low:high], cuts) for low, high in runs])
         return [edges[:, piece : piece + 2] for piece in range(len(cuts) - 1)]
 
 
-def steps_of(piece: Indices) -> Indices32:
-    """A piece is a run of steps (first, end) in each scale."""
-    return ranges(piece[:, 0], piece[:, 1] - piece[:, 0]).astype(np.int32)
+def steps_of(*pieces: Indices) -> Indices32:
+    """The steps of adjacent pieces. A piece is a run (first, end) in each colour of each scale."""
+    if not pieces:
+        return np.empty(0, dtype=np.int32)
+    return ranges(pieces[0][:, 0], pieces[-1][:, 1] - pieces[0][:, 0]).astype(np.int32)
+
+
+def _runs(scale: np.ndarray) -> np.ndarray:
+    """Each column's scale and colour. Golden steps give neighbours on the curve unlike colours."""
+    by_scale, counts = np.argsort(scale, kind="stable"), np.bincount(scale)
+    turns = ranges(np.zeros_like(counts), counts) * _GOLDEN
+    run = scale * np.uint16(_COLORS)
+    run[by_scale] += ((turns - np.floor(turns)) * _COLORS).astype(np.uint16)
+    return run
 
 
 def _scales(places: Places) -> np.ndarray:

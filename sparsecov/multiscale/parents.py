@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from sparsecov._arrays import Indices, Indices32, offsets
+from sparsecov._arrays import Indices, Indices32, offsets, ranges
 from sparsecov._core import parents as kernel
 from sparsecov.geometry.connections import connections
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
 from sparsecov.linalg.threads import thread_count
 from sparsecov.multiscale.ordering import Ordering
+from sparsecov.multiscale.places import tree_over
 
 _MOST_OVER_MEAN = 3
 # So many of the first steps, but at most a quarter of all, get the most parents.
@@ -21,6 +22,7 @@ _WIDEST_STEPS = 700
 # Parents are sought through the water where a ball that holds them has at most so many cells.
 # Larger scales do cross peninsulas.
 _MOST_CELLS_WADED = 500
+_THINNING, _SMALLEST_TREE = 3, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,15 @@ class Families:
     steps: Indices32
     start: Indices
     parents: Indices32
+
+    def rows_of(self, piece: Indices) -> Indices:
+        """The places of a piece's steps, which must be among these, and these ascending."""
+        first = self.steps.searchsorted(piece[:, 0].astype(np.int32))
+        return ranges(first, piece[:, 1] - piece[:, 0])
+
+    def entries_of(self, rows: Indices) -> Indices:
+        """The places of some rows' parents."""
+        return ranges(self.start[rows], self.start[rows + 1] - self.start[rows])
 
 
 def parent_counts(steps: np.ndarray, size: int, n_parents: int) -> Indices:
@@ -48,13 +59,25 @@ def parent_counts(steps: np.ndarray, size: int, n_parents: int) -> Indices:
 class ParentSearch:
     def __init__(self, ordering: Ordering, layout: Layout, n_parents: int) -> None:
         self.ordering, self.n_parents = ordering, n_parents
-        nodes = ordering.places.nodes
         self.link_start, self.links, beside_land = _water(ordering, layout)
-        self.earliest, self.shore = np.empty(len(nodes), np.int32), np.empty(len(nodes), np.uint64)
-        first = ordering.step_at.min(axis=0)
-        kernel.summarize(nodes, first, beside_land, self.earliest, self.shore)
+        places, first = ordering.places, ordering.step_at.min(axis=0)
+        self.shore = np.empty(len(places.nodes), np.uint64)
+        kernel.mark_shores(places.nodes, beside_land, self.shore)
+        # The early steps search thinner trees, which lack the many columns that come later.
+        self.trees: list[tuple[int, tuple[np.ndarray, ...], Indices32]] = []
+        end, points, nodes, step_at = ordering.size, places.points, places.nodes, ordering.step_at
+        while True:
+            earliest = np.empty(len(nodes), np.int32)
+            kernel.summarize(nodes, first, earliest)
+            self.trees.append((end, (points, nodes, step_at), earliest))
+            if (end := end // _THINNING) < _SMALLEST_TREE:
+                break
+            kept = np.flatnonzero(first < end)
+            points, first, step_at = points[kept], first[kept], np.take(step_at, kept, axis=1)
+            nodes = tree_over(points)
 
     def families(self, steps: Indices32) -> Families:
+        """Take ascending `steps`."""
         ordering, layers = self.ordering, self.ordering.layers
         counts = parent_counts(steps, ordering.size, self.n_parents)
         start = offsets(counts)
@@ -62,25 +85,28 @@ class ParentSearch:
         if not len(parents):
             return Families(steps, start, parents)
         wade = counts * float(ordering.size) <= _MOST_CELLS_WADED * (steps + 1.0)
-        kernel.find(
-            ordering.places.points,
-            ordering.places.nodes,
-            ordering.step_at,
-            self.earliest,
-            self.shore,
-            ordering.column,
-            self.link_start,
-            self.links,
-            layers.view_start,
-            layers.views,
-            steps,
-            ordering.layer[steps],
-            ordering.spacing(steps) ** 2,
-            wade.view(np.uint8),
-            start,
-            parents,
-            thread_count(),
-        )
+        low = 0
+        for end, tree, earliest in reversed(self.trees):
+            if (high := int(steps.searchsorted(np.int32(end)))) > low:
+                kernel.find(
+                    self.trees[0][1],
+                    tree,
+                    earliest,
+                    self.shore,
+                    ordering.column,
+                    self.link_start,
+                    self.links,
+                    layers.view_start,
+                    layers.views,
+                    steps[low:high],
+                    ordering.layer[steps[low:high]],
+                    ordering.spacing(steps[low:high]) ** 2,
+                    wade[low:high].view(np.uint8),
+                    start[low : high + 1],
+                    parents,
+                    thread_count(),
+                )
+            low = high
         if parents.min() < 0:  # the linked layers have too few earlier variables
             start, parents = offsets(parents >= 0)[start], parents[parents >= 0]
         return Families(steps, start, parents)

@@ -108,6 +108,8 @@ def choose_scaling(
     scaling = Scaling(typical, _POOLINGS[int(np.argmax(tied))])
     scaled = anomalies.kept / scaling.scale(anomalies, layer)
     tempering = _tempering(*np.transpose(energies))
+    if (family := whole.field.family) is not None:
+        scaled = scaled[np.sort(np.unique(family, return_index=True)[1])]
     return replace(scaling, persistence=_persistence(scaled, n_parents), tempering=tempering)
 
 

@@ -41,21 +41,26 @@ class Places:
         """Take positions (n, 1 to 3), and each unknown's layer in ascending order."""
         size, (points, codes, step) = len(positions), on_lattice(positions)
         by_code = np.argsort(codes, kind="stable")
-        codes = codes[by_code]
-        numbers = _column_numbers(codes, layer[by_code])
+        numbers = _column_numbers(codes[by_code], layer[by_code])
         column, chosen = np.empty(size, dtype=np.int32), np.empty(numbers.max() + 1, dtype=np.int64)
         column[by_code], chosen[numbers] = numbers, np.arange(size)
-        points, codes = np.take(points, by_code[chosen], axis=0), codes[chosen]
-        nodes = np.empty(len(codes) // 6 + 1, dtype=NODE)
-        while (count := maximin.grow(codes, points, nodes)) > len(nodes):
-            nodes = np.empty(count, dtype=NODE)
-        return cls(points, nodes[:count], column, step)
+        points = np.take(points, by_code[chosen], axis=0)
+        return cls(points, tree_over(points), column, step)
 
     def blocks(self, most: int) -> Indices:
         """The highest nodes of at most `most` columns, which cover all."""
         sizes = self.nodes["stop"] - self.nodes["start"]
         split = np.flatnonzero((sizes > most) & (self.nodes["right"] > 0))
         return np.setdiff1d(np.concatenate([[0], split + 1, self.nodes["right"][split]]), split)
+
+
+def tree_over(points: np.ndarray) -> np.ndarray:
+    """The nodes over lattice points in Morton order."""
+    codes, nodes = np.empty(len(points), np.uint64), np.empty(len(points) // 6 + 1, dtype=NODE)
+    maximin.encode(points, codes)
+    while (count := maximin.grow(codes, points, nodes)) > len(nodes):
+        nodes = np.empty(count, dtype=NODE)
+    return nodes[:count]
 
 
 def on_lattice(positions: Floats) -> tuple[np.ndarray, np.ndarray, float]:

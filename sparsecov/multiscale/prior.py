@@ -111,12 +111,15 @@ def within_bounds(values: Floats) -> np.ndarray:
 class Prior:
     knots: Knots
     terms: Floats
+    least_nugget: float = 0.0
 
     def values(self, scale: Indices, layer: np.ndarray) -> Floats:
         """The numbers (rows, USUAL) of rows with these scales and layers."""
         n_layers = max(len(self.knots.layers), 1)
         kinds, kind = np.unique(scale * n_layers + layer, return_inverse=True)
         table = values_of(self.knots.design(*np.divmod(kinds, n_layers)), self.terms)
+        nugget = list(USUAL).index("nugget")
+        table[:, nugget] = np.maximum(table[:, nugget], self.least_nugget)
         return np.take(table, kind, axis=0)
 
     def for_all_samples(self, in_folds: float, in_all: float, n_parents: int) -> Prior:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,12 @@ from sparsecov.multiscale.parents import Families
 from sparsecov.multiscale.prior import FLOOR, Prior
 from sparsecov.multiscale.share import Rows
 from sparsecov.parallel.checkpoint import Checkpoint
+from sparsecov.parallel.tasks import heartbeat
+
+logger = logging.getLogger(__name__)
+
+# Up to so many variables, the rows take too little time to report progress.
+_QUIET_SIZE = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,44 +63,62 @@ class Regressors:
         return cls(ordering, slot, samples, ordering.sites(steps), mean, scale, restoring, variance)
 
     def rows(
-        self, runs: Indices, families: Families, prior: Prior, checkpoint: Checkpoint | None
+        self, pieces: list[Indices], families: Families, prior: Prior, checkpoint: Checkpoint | None
     ) -> Rows:
-        """Fit one piece, or take it from the checkpoint."""
-        task, own = f"rows-{families.steps[0]}", self.slot[families.steps]
-        saved = None if checkpoint is None else checkpoint.load(task)
-        if checkpoint is None or saved is None:
-            weight, noise = self._regress(families, prior)
-            if checkpoint is not None:
-                checkpoint.save(task, {"weight": weight, "noise": noise})
-        else:
-            weight, noise = (saved.get(name, np.empty((0, 0))) for name in ("weight", "noise"))
-            if weight.shape != families.parents.shape or noise.shape != own.shape:
-                raise checkpoint.damaged(task)
+        """Fit the adjacent `pieces`, which make up `families`, or take them from the checkpoint."""
+        weight, noise = np.empty(len(families.parents)), np.empty(len(families.steps))
+        for done, piece in enumerate(pieces, start=1):
+            heartbeat()
+            rows = families.rows_of(piece)
+            task = f"rows-{families.steps[rows[0]]}"
+            if checkpoint is None:
+                self._regress(families, rows, prior, weight, noise)
+            elif (saved := checkpoint.load(task)) is None:
+                self._regress(families, rows, prior, weight, noise)
+                checkpoint.save(
+                    task, {"weight": weight[families.entries_of(rows)], "noise": noise[rows]}
+                )
+            else:
+                entries = families.entries_of(rows)
+                shapes = {name: values.shape for name, values in saved.items()}
+                if shapes != {"weight": entries.shape, "noise": rows.shape}:
+                    raise checkpoint.damaged(task)
+                weight[entries], noise[rows] = saved["weight"], saved["noise"]
+            if self.ordering.size > _QUIET_SIZE:
+                logger.info("fitting the rows", extra={"progress": (done, len(pieces))})
+        own = self.slot[families.steps]
         of_variables = self.scale[own], self.mean[own], self.variance[own]
-        return Rows(runs, families.start, families.parents, weight, noise, *of_variables)
+        return Rows(families.steps, families.start, families.parents, weight, noise, *of_variables)
 
-    def _regress(self, families: Families, prior: Prior) -> tuple[Floats, Floats]:
-        ordering, steps, own = self.ordering, families.steps, self.slot[families.steps]
-        priors = prior.values(ordering.scale(steps), ordering.layer[steps])
-        weight, variance = np.empty(len(families.parents)), np.empty(len(steps))
+    def _regress(
+        self, families: Families, rows: Indices, prior: Prior, weight: Floats, noise: Floats
+    ) -> None:
+        """Fill in the `weight` and the `noise` of some rows."""
+        ordering = self.ordering
+        # Along the curve, each row finds most of its parents' samples in cache.
+        rows = rows[np.argsort(ordering.column[families.steps[rows]], kind="stable")]
+        steps, variance = families.steps[rows], np.empty(len(rows))
+        priors, own = prior.values(ordering.scale(steps), ordering.layer[steps]), self.slot[steps]
         regression.regress(
             self.samples,
             self.sites,
-            own,
+            self.slot,
+            families.steps,
             families.start,
-            np.take(self.slot, families.parents),
+            families.parents,
+            rows,
             ordering.spacing(steps),
             priors,
             weight,
             variance,
             thread_count(),
         )
-        if not (variance >= 0).all() or not np.isfinite(weight).all():
+        if not (variance >= 0).all():
             raise NoEstimateError(
                 "some variables' parents are collinear to working precision; ask for fewer parents"
             )
         variance *= priors[:, -1] * self.restoring[own]
         # A row without parents has too few trials for an inflation of its own, and needs none.
-        first = np.diff(families.start) == 0
+        first = families.start[rows] == families.start[rows + 1]
         variance[first] = np.maximum(variance[first], self.variance[own[first]])
-        return weight, np.sqrt(variance + FLOOR)
+        noise[rows] = np.sqrt(variance + FLOOR)

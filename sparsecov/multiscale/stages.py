@@ -1,10 +1,10 @@
-"""The stages of a multiscale fit: pilot, order, parents, samples, prior, rows."""
+"""The stages of a multiscale fit: pilot, order, parents, samples, prior, rows, certificate."""
 
 from __future__ import annotations
 
-import hashlib
 import logging
 import os
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from sparsecov._arrays import Floats, Indices, Indices32, finite_array
 from sparsecov.errors import InputError
 from sparsecov.linalg.memory import require_memory
 from sparsecov.linalg.threads import blas_threads
+from sparsecov.multiscale.certificate import certified_rows
 from sparsecov.multiscale.collection import collect, padded
 from sparsecov.multiscale.departures import Centering, Scaling
 from sparsecov.multiscale.layers import Layers
@@ -20,21 +21,23 @@ from sparsecov.multiscale.ordering import Ordering, steps_of
 from sparsecov.multiscale.parents import Families, ParentSearch, parent_counts
 from sparsecov.multiscale.pilot import choose_pilot, choose_scaling, choose_stretch
 from sparsecov.multiscale.places import positions_of
-from sparsecov.multiscale.plausibility import warn_of_stray_variances
 from sparsecov.multiscale.prior import Knots
+from sparsecov.multiscale.resuming import digest, open_checkpoint
 from sparsecov.multiscale.rows import Regressors
-from sparsecov.multiscale.share import Share
+from sparsecov.multiscale.share import Rows, Share
+from sparsecov.multiscale.still import StillVariables
 from sparsecov.multiscale.trials import Trials, choose_trials, usable_folds
 from sparsecov.multiscale.tuning import tune_prior
-from sparsecov.parallel.checkpoint import Checkpoint
 from sparsecov.parallel.collectives import allgather, broadcast
 from sparsecov.parallel.ranks import Comm, is_root, rank_count
-from sparsecov.parallel.tasks import heartbeat, interruptible, together
+from sparsecov.parallel.tasks import interruptible, together
 from sparsecov.samples.field import Field
+from sparsecov.samples.folds import independent_share
 
 logger = logging.getLogger(__name__)
 
 SETTINGS = ("n_parents", "n_folds", "stretch", "persistence", "pooling")
+CERTIFICATE = ("variance_ratio", "largest_variance_ratio")
 
 # Pieces do not depend on the ranks, so that a checkpoint resumes on any number of them.
 _PIECES, _SMALLEST_PIECE, _LARGEST_PIECE = 240, 256, 1 << 15
@@ -53,12 +56,21 @@ def fit_share(
 ) -> Share:
     """Fit the model, and leave its rows with the ranks that fitted them. Collective."""
     n_ranks, rank = rank_count(comm), 0 if comm is None else comm.rank
+    layout, everything = field.layout, np.arange(field.n_samples)
     with blas_threads(1):
         with together(comm):
             _require_room(field, n_parents, n_ranks)
             points, unit = _points(field, positions)
+            still = StillVariables.of(field)
+        rows, varying = [], np.delete(np.arange(field.size), still.unknowns)
+        if len(still.unknowns):
+            rows.append(
+                still.rows(Centering(field, deseason, detrend, everything, everything[:0]), comm)
+            )
+            field, points = field.restrict(varying), points[varying]
+        with together(comm):
             layers = Layers.of(field.layout)
-            whole = Centering(field, deseason, detrend, np.arange(field.n_samples), np.arange(0))
+            whole = Centering(field, deseason, detrend, everything, everything[:0])
             freedom = whole.freedom()
             folds = usable_folds(field, deseason, detrend)
         stretch, scaling = _pilot(points, layers, whole, folds, n_parents, comm)
@@ -72,48 +84,44 @@ def fit_share(
             count = max(min(_PIECES, field.size // _SMALLEST_PIECE), field.size // _LARGEST_PIECE)
             pieces = ordering.pieces(max(count, 1))
             pieces = pieces[rank * len(pieces) // n_ranks : (rank + 1) * len(pieces) // n_ranks]
-            families = [search.families(steps_of(piece)) for piece in pieces]
+            families = search.families(steps_of(*pieces))
             trial_steps, fold_of = choose_trials(ordering, knots, len(folds))
             mine = np.argsort(fold_of, kind="stable")[rank::n_ranks]
             tried = [
                 search.families(trial_steps[mine[fold_of[mine] == k]]) for k in range(len(folds))
             ]
-            unknowns, steps, slot = _needed(ordering, families + tried)
+            unknowns, steps, slot = _needed(ordering, [families, *tried])
             del search
         samples = collect(field, unknowns, comm)
 
         checkpoint = None
         if folder is not None:
-            options = {"estimator": "multiscale", "n_parents": n_parents, "deseason": deseason}
-            options |= {
-                "detrend": detrend,
-                "samples": _digest(field, ordering, samples, slot, families, comm),
-            }
-            checkpoint = Checkpoint(folder, options, comm)
+            options = {"n_parents": n_parents, "deseason": deseason, "detrend": detrend}
+            samples_digest = digest(field, ordering, samples, slot, pieces, families, comm)
+            checkpoint = open_checkpoint(folder, {**options, "samples": samples_digest}, comm)
         with together(comm):
             trials = Trials.of(
                 list(zip(folds, tried, strict=True)), samples, slot, ordering, scaling
             )
         design = knots.design(ordering.scale(trial_steps), ordering.layer[trial_steps])
         prior = tune_prior(trials, mine, design, knots, checkpoint, comm)
-        in_folds = float(np.mean([fold.freedom() for fold in folds]))
-        prior = prior.for_all_samples(in_folds, freedom, n_parents)
+        in_folds, distinct = np.mean([fold.freedom() for fold in folds]), independent_share(field)
+        prior = prior.for_all_samples(float(distinct * in_folds), distinct * freedom, n_parents)
         del trials
 
-        rows = []
         with interruptible(comm):
             regressors = Regressors.of(samples, steps, slot, ordering, whole, scaling)
-            for done, (piece, family) in enumerate(zip(pieces, families, strict=True), start=1):
-                heartbeat()
-                rows.append(regressors.rows(piece, family, prior, checkpoint))
-                if field.size > _LARGEST_PIECE:
-                    logger.info("fitting the rows", extra={"progress": (done, len(pieces))})
-        warn_of_stray_variances(rows, comm)
+
+        def fit_rows(least_nugget: float) -> Rows:
+            damped = replace(prior, least_nugget=least_nugget)
+            return regressors.rows(pieces, families, damped, None if least_nugget else checkpoint)
+
+        regressed, certificate = certified_rows(fit_rows, ordering.unknown, field.layout, comm)
 
     attrs = {
         "estimator": "multiscale",
         "n_samples": field.n_samples,
-        "n_parameters": sum(allgather(sum(len(f.steps) + len(f.parents) for f in families), comm)),
+        "n_parameters": layout.size + sum(allgather(len(families.parents), comm)),
         "deseason": bool(deseason),
         "detrend": bool(detrend),
         "center": "all" if field.ensemble is None else "ensemble",
@@ -122,10 +130,12 @@ def fit_share(
         "stretch": float(stretch[-1]),
         "persistence": scaling.persistence,
         "pooling": scaling.pooling,
+        **certificate,
         "spacing_unit": unit,
         "prior": prior.table(ordering.places.lattice_step),
     }
-    return Share(ordering.unknown, field.layout, attrs, rows, comm)
+    order = np.concatenate([varying[ordering.unknown], still.unknowns], dtype=np.int32)
+    return Share(order, layout, attrs, [regressed, *rows], comm)
 
 
 def _require_room(field: Field, n_parents: int, n_ranks: int) -> None:
@@ -198,24 +208,3 @@ def _needed(ordering: Ordering, families: list[Families]) -> tuple[Indices, Indi
     steps, slot = step_of[unknowns], np.full(ordering.size, -1, dtype=np.int32)
     slot[steps] = np.arange(len(steps), dtype=np.int32)
     return unknowns, steps, slot
-
-
-def _digest(
-    field: Field,
-    ordering: Ordering,
-    samples: Floats,
-    slot: Indices32,
-    families: list[Families],
-    comm: Comm,
-) -> str:
-    """A hash of the samples, their times and the graph, piece by piece whoever holds them."""
-    with together(comm):
-        own = [_hash(samples[slot[each.steps]], each.parents) for each in families]
-    times = [each for each in (field.time, field.month, field.ensemble) if each is not None]
-    parts = [_hash(ordering.unknown, ordering.places.points, *times)]
-    parts += [each for found in allgather(own, comm) for each in found]
-    return hashlib.sha256("".join(parts).encode()).hexdigest()
-
-
-def _hash(*arrays: np.ndarray) -> str:
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()

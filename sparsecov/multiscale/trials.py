@@ -23,6 +23,8 @@ from sparsecov.samples.folds import field_folds
 _FOLD_COUNTS = (4, 16)
 _TRIALS_PER_OCTAVE = 300
 _TRIALS_PER_LAYER = 60
+# The most that a variable's held-out departures may be, in units of its scale.
+_MOST_HELD_OUT = 30.0
 # Held-out errors are judged by Student's density with so many degrees of freedom.
 TAILS = 12.0
 
@@ -99,6 +101,9 @@ class Trials:
             )
             part = fold.whole(samples[slot[members]])
             scale, local = scaling.scale(part, ordering.layer[members]), places.astype(np.int32)
+            # A variable that varies only in this fold would swamp each row that it is a parent of.
+            held_out = scaling.tempering[number] * np.sqrt(np.mean(part.held_out**2, axis=0))
+            scale = np.maximum(scale, held_out / _MOST_HELD_OUT)
             regressors, factors = scaling.regressors(part, scale)
             restoring[done : done + count] = _rounded(factors[local[:count]])
             regression.prepare_trials(

@@ -79,10 +79,8 @@ class Checkpoint:
             with replacing(manifest) as temporary:
                 temporary.write_text(json.dumps({"format_version": FORMAT_VERSION, **options}))
             return
-        try:
-            saved = dict(json.loads(manifest.read_text()))
-        except (OSError, ValueError, TypeError):
-            raise InputError(f"{manifest} is damaged; name an empty folder") from None
+        if not (saved := saved_options(self.folder)):
+            raise InputError(f"{manifest} is damaged; name an empty folder")
         if saved.get("format_version") != FORMAT_VERSION:
             raise InputError(f"{self.folder} is from a newer sparsecov; upgrade, or start again")
         if changed := [name for name, value in options.items() if saved.get(name) != value]:
@@ -93,6 +91,14 @@ class Checkpoint:
         # A run that was killed outright leaves the files that it was writing.
         for leftover in self.folder.glob(".*.part.npz"):
             leftover.unlink(missing_ok=True)
+
+
+def saved_options(folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """The options of the run that made a checkpoint; none if the folder is no sound one."""
+    try:
+        return dict(json.loads((Path(folder) / _MANIFEST).read_text()))
+    except (OSError, ValueError, TypeError):
+        return {}
 
 
 def _appears(path: Path) -> bool:

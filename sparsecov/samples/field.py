@@ -42,6 +42,8 @@ class Field:
         time: each sample's time in any linear unit, ascending, or None if there is none.
         month: each sample's calendar month (1 to 12), or None if unknown.
         ensemble: each sample's ensemble, ascending, if each is to lose its own mean; else None.
+        family: a number that copies of a sample share, of either sign; None if there are none.
+        span: each variable's range over the samples, if the pass that screened them found it.
     """
 
     source: Source
@@ -51,6 +53,8 @@ class Field:
     time: Floats | None = None
     month: Indices | None = None
     ensemble: Indices | None = None
+    family: Indices | None = None
+    span: Floats | None = None
 
     @classmethod
     def from_samples(cls, samples: np.ndarray, grid: Grid | None = None) -> Field:
@@ -85,6 +89,15 @@ class Field:
         """Return all samples (N, n)."""
         return self.source.read(self.steps, self.cells)
 
+    def spans(self) -> Floats:
+        """Each variable's range over the samples."""
+        if self.span is not None:
+            return self.span
+        low, high = np.full(self.size, np.inf), np.full(self.size, -np.inf)
+        for _, chunk in self.chunks():
+            low, high = np.minimum(low, chunk.min(axis=0)), np.maximum(high, chunk.max(axis=0))
+        return high - low
+
     def holding(self, values: np.ndarray) -> Field:
         """The same samples and variables, with `values` (N, n) in memory as their storage."""
         steps, cells = np.arange(self.n_samples), np.arange(self.size)
@@ -98,11 +111,15 @@ class Field:
             time=None if self.time is None else self.time[samples],
             month=None if self.month is None else self.month[samples],
             ensemble=None if self.ensemble is None else self.ensemble[samples],
+            family=None if self.family is None else self.family[samples],
+            span=self.span if len(samples) == self.n_samples else None,
         )
 
     def restrict(self, variables: Indices) -> Field:
         """The same samples of some of the variables, given in ascending order."""
-        return replace(self, cells=self.cells[variables], layout=self.layout.restricted(variables))
+        layout = self.layout.restricted(variables)
+        span = None if self.span is None else self.span[variables]
+        return replace(self, cells=self.cells[variables], layout=layout, span=span)
 
     def __repr__(self) -> str:
         return f"Field({self.n_samples} samples of {self.layout})"

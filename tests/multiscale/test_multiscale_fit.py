@@ -199,18 +199,6 @@ def test_a_checkpoint_resumes_and_knows_its_data(tmp_path):
         fit_multiscale(samples, n_parents=6, checkpoint=tmp_path)
 
 
-def test_variances_far_from_the_samples_are_not_passed_in_silence(monkeypatch):
-    monkeypatch.setattr("sparsecov.multiscale.pilot._WILD", 1e9)
-    samples = smooth_samples(30, (8, 8))
-    samples[7] *= 100
-    with pytest.warns(sparsecov.SparsecovWarning, match="times the samples'") as caught:
-        fit = fit_multiscale(samples, n_parents=8)
-    variance, pooling = samples.var(axis=0, ddof=1).ravel(), fit.settings["pooling"]
-    scale = (1 - pooling) * variance + pooling * variance.mean()
-    ratio = np.sum(fit.covariance.diagonal() / scale) / np.sum(variance / scale)
-    assert float(str(caught[0].message).split()[4]) == pytest.approx(ratio, rel=0.01)
-
-
 def test_positions_may_include_those_of_cells_that_are_left_out():
     samples, points = smooth_samples(20, (4, 5)), np.random.default_rng(0).random((20, 2))
     samples[:, 0, 3] = np.nan

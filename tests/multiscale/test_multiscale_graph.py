@@ -88,3 +88,11 @@ def test_a_variable_has_parents_above_it_and_in_the_other_quantities():
     assert {above, temp} <= set(names[parents[step][~beside]])
     assert {str(salt), above, temp} <= set(names[parents[step][beside]])
     assert all(len(set(row)) == len(row) and np.all(row < k) for k, row in enumerate(parents))
+
+
+def test_chains_of_dependence_are_short():
+    _, parents = graph(np.indices((320, 320)).reshape(2, -1).T.astype(float), 30)
+    depth = np.ones(len(parents), dtype=int)
+    for step in range(1, len(parents)):
+        depth[step] += depth[parents[step]].max()
+    assert depth.max() < 700

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from promises.checkpoints import RUNS
+from promises.checkpoints import RUNS, multiscale
+
+from sparsecov import SparsecovWarning
 
 # No step takes this many products, so a history that shows it came from the checkpoint.
 MARK = 987_654
@@ -63,3 +65,13 @@ def test_saved_scores_of_folds_decide_the_shrinkage(saved, state):
     edit(saved / "cv" / state / "all-neighbors4-fold0-1.npz", lambda task: task.update(score=1e9))
     [fit] = RUNS["cv"][0](checkpoint=saved / "cv" / state)
     assert fit.shrinkage == 1
+
+
+def test_multiscale_rows_of_the_old_order_are_fitted_again_and_left_as_they_were(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("checkpoints-0.2.0.zip"), tmp_path)
+    old = {path: path.read_bytes() for path in (tmp_path / "multiscale").iterdir()}
+    for _ in "first run", "resumed":
+        with pytest.warns(SparsecovWarning, match="fitted again"):
+            model = multiscale(checkpoint=tmp_path / "multiscale")
+        assert (model.factor != multiscale().factor).nnz == 0
+    assert {path: path.read_bytes() for path in old} == old

@@ -3,8 +3,8 @@
 import hashlib
 import logging
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,8 @@ from sparsecov.linalg.memory import require_memory
 from sparsecov.parallel.collectives import reduce_in_place
 from sparsecov.parallel.ranks import Comm, rank_count
 from sparsecov.parallel.tasks import together
+from sparsecov.samples.copies import families_of_copies, sketched_cells
+from sparsecov.samples.field import Field
 from sparsecov.samples.intake.labelled_source import LabelledSource
 
 logger = logging.getLogger(__name__)
@@ -25,6 +27,8 @@ MAX_CELLS = 2**31 - 1
 _BYTES_PER_CELL = 64
 _BYTES_PER_STEP = 96
 _LEAST_FLAT_CELLS = 16
+# A wild sample departs so many times as far as the others. Among few, chance allows more.
+_WILD, _WILD_AMONG_FEW, _FEW = 30.0, 1000.0, 6
 _USUAL_MARKS = (-999, -999.9, -9999, -99999, -32767, -32768, 9999, 99999, 32767, -99.9, -99.99)
 
 
@@ -37,6 +41,7 @@ class Census:
         low, high: each cell's extremes.
         digest: a hash of each step's values, or 0 if none was asked for.
         flat: 1 for a step that has one value in all its cells.
+        sketch: each step's values (steps, m) in the `sketched_cells`.
     """
 
     per_step: Indices
@@ -45,6 +50,7 @@ class Census:
     high: Floats
     digest: Indices
     flat: Indices
+    sketch: Floats
 
 
 def require_room(n_steps: int, n_cells: int) -> None:
@@ -67,6 +73,8 @@ def take_census(source: LabelledSource, hashed: NDArray[np.bool_], comm: Comm) -
     per_step, digest, flat = np.zeros((3, n_steps), dtype=np.int64)
     per_cell = np.zeros(n_cells, dtype=np.int64)
     low, high = np.full(n_cells, np.inf), np.full(n_cells, -np.inf)
+    sketched = sketched_cells(n_steps, n_cells)
+    sketch = np.zeros((n_steps, len(sketched)))
     mine = np.array_split(np.arange(n_steps), rank_count(comm))[0 if comm is None else comm.rank]
     with together(comm):
         for place, block in source.blocks(mine):
@@ -74,6 +82,7 @@ def take_census(source: LabelledSource, hashed: NDArray[np.bool_], comm: Comm) -
             per_step[mine[place]] = [np.count_nonzero(row) for row in present]
             per_cell += present.sum(axis=0, dtype=np.int32)
             flat[mine[place]] = _flat_rows(block)
+            sketch[mine[place]] = block[:, sketched]
             least, most = _extremes(block)
             if np.isinf(least).any() or np.isinf(most).any():
                 least, most = _extremes(np.where(present, block, np.nan))
@@ -86,11 +95,11 @@ def take_census(source: LabelledSource, hashed: NDArray[np.bool_], comm: Comm) -
                 logger.info(
                     "looked through %d of %d samples", place.stop, len(mine), extra=progress
                 )
-    for total in per_step, per_cell, digest, flat:
+    for total in per_step, per_cell, digest, flat, sketch:
         reduce_in_place(total, "sum", comm)
     reduce_in_place(low, "min", comm)
     reduce_in_place(high, "max", comm)
-    return Census(per_step, per_cell, low, high, digest, flat)
+    return Census(per_step, per_cell, low, high, digest, flat, sketch)
 
 
 def usable_steps(census: Census, name_step: Callable[[int], str]) -> NDArray[np.bool_]:
@@ -139,6 +148,40 @@ def usable_cells(census: Census, name_step: Callable[[int], str]) -> Indices:
         warn(f"left out {counted(constant, 'constant cell')}")
     warn_of_undeclared_marks(census.low[usable], census.high[usable])
     return np.flatnonzero(usable)
+
+
+def with_copies_found(
+    field: Field, sketches: Mapping[str, Floats], name_step: Callable[[int], str]
+) -> Field:
+    """Return `field` with its families, and warn of wild samples.
+
+    `sketches` holds each quantity's values (all steps, m) in some cells, under its name or "".
+    """
+    own = {name: sketch[field.steps] for name, sketch in sketches.items()}
+    own = {name: values[:, np.isfinite(values).all(axis=0)] for name, values in own.items()}
+    for name, values in own.items():
+        ratios = _wildness(values, field.ensemble)
+        wild = np.flatnonzero(ratios > (_WILD if len(ratios) >= _FEW else _WILD_AMONG_FEW))
+        if len(wild):
+            worst = wild[np.argmax(ratios[wild])]
+            others = f", as do {counted(len(wild) - 1, 'other')}" if len(wild) > 1 else ""
+            warn(
+                f"{name and name + ': '}the sample {name_step(field.steps[worst])} departs "
+                f"{ratios[worst]:.2g} times as far as the rest{others}, and will rule the "
+                "covariance; if it is a failed run or in other units, leave it out with --sel"
+            )
+    return replace(field, family=families_of_copies(np.hstack(list(own.values()))))
+
+
+def _wildness(values: Floats, ensemble: Indices | None) -> Floats:
+    """Each sample's departure from its ensemble's median, over that which a tenth exceed."""
+    cuts = np.flatnonzero(np.diff([0] if ensemble is None else ensemble)) + 1
+    if len(values) < 3 or not values.size:
+        return np.zeros(len(values))
+    departures = np.concatenate([run - np.median(run, axis=0) for run in np.split(values, cuts)])
+    size = np.linalg.norm(departures / (abs(departures).max() or 1), axis=1)
+    usual = np.sort(size)[-1 - max(1, len(size) // 10)]
+    return size / usual if usual > 0 else np.zeros(len(size))
 
 
 def _extremes(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

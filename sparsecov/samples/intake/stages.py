@@ -18,6 +18,7 @@ from sparsecov.geometry.cells import without_copies
 from sparsecov.geometry.from_xarray import Periodic, grid_of, without_halo
 from sparsecov.geometry.layout import Layout
 from sparsecov.parallel.ranks import Comm
+from sparsecov.samples.copies import sketched_cells
 from sparsecov.samples.ensembles import Center, centered, require_center
 from sparsecov.samples.field import Field
 from sparsecov.samples.intake import screening
@@ -70,7 +71,9 @@ def as_field(
     values = _unmasked(data)
     if values.ndim == 2:
         _require_samples(len(values), values.shape[1])
-        return Field.from_samples(finite_array(values, "the array of samples (N, n)"))
+        values = finite_array(values, "the array of samples (N, n)")
+        sketch = values[:, sketched_cells(*values.shape)]
+        return screening.with_copies_found(Field.from_samples(values), {"": sketch}, str)
     if values.ndim != 3:
         raise InputError(f"samples must have shape (N, ny, nx) or (N, n), not {values.shape}")
     import xarray as xr
@@ -114,7 +117,8 @@ def _from_labelled(
     packing = Packing.left_by_xarray(array, flags=True)
     source = LabelledSource(array.variable, axes.samples, space, packing)
     timeline = Timeline.of(array, axes.samples)
-    steps, cells = _screen(source, timeline, comm)
+    census = screening.take_census(source, timeline.repeated(), comm)
+    steps, cells = _screen(source, timeline, census)
     layout = Layout(len(cells))
     if axes.grid is not None:
         grid = grid_of(array, axes, cells, periodic)
@@ -123,6 +127,8 @@ def _from_labelled(
     every_step = np.arange(math.prod(source.sample_shape))
     field = Field(source, every_step, cells, layout, timeline.time, timeline.month).take(steps)
     field = centered(field, timeline.ensembles()[steps], center)
+    field = replace(field, span=(census.high - census.low)[cells])
+    field = screening.with_copies_found(field, {"": census.sketch}, timeline.name_step)
     describe_field(field, [array], timeline)
     return field
 
@@ -147,9 +153,10 @@ def _lay_out(
     return array, axes, space
 
 
-def _screen(source: LabelledSource, timeline: Timeline, comm: Comm) -> tuple[Indices, Indices]:
-    """The usable steps in order, and the usable cells, from one pass over the values."""
-    census = screening.take_census(source, timeline.repeated(), comm)
+def _screen(
+    source: LabelledSource, timeline: Timeline, census: screening.Census
+) -> tuple[Indices, Indices]:
+    """The usable steps in order, and the usable cells."""
     steps = timeline.order(screening.usable_steps(census, timeline.name_step), census.digest)
     _require_samples(len(steps), len(census.per_cell))
     if len(source.grid) == 2:

@@ -72,10 +72,13 @@ def field_of(
             parts.append(_laid_out(given, periodic, named, [*parts[0].samples] if parts else []))
     keys = shared_samples({str(part.array.name): part.timeline() for part in parts})
     parts = [replace(p, array=p.array.isel(key)) for p, key in zip(parts, keys, strict=True)]
-    screened = []
+    screened, spans, sketches = [], [], {}
     for part in parts:
         with _naming(part.array.name, several):
-            screened.append(_screened(part, comm))
+            census = screening.take_census(part.source(), part.timeline().repeated(), comm)
+            screened.append(_screened(part, census))
+        spans.append((census.high - census.low)[screened[-1][1]])
+        sketches[str(part.array.name) if several else ""] = census.sketch
     steps = screened[0][0]
     for others, _ in screened[1:]:
         steps = steps[np.isin(steps, others)]
@@ -91,6 +94,8 @@ def field_of(
     source = StateSource(sources) if several else sources[0]
     field = Field(source, every_step, cells, layout, timeline.time, timeline.month).take(steps)
     field = centered(field, timeline.ensembles()[steps], center)
+    field = replace(field, span=np.concatenate(spans))
+    field = screening.with_copies_found(field, sketches, timeline.name_step)
     describe_field(field, [part.array for part in parts], timeline)
     return field
 
@@ -145,10 +150,9 @@ def _samples_on(mesh: Mesh, layer: xr.DataArray, named: list[str]) -> tuple[str,
     return find_axes(located, named or (others if len(others) == 1 else None)).samples
 
 
-def _screened(part: _Part, comm: Comm) -> tuple[Indices, Indices]:
+def _screened(part: _Part, census: screening.Census) -> tuple[Indices, Indices]:
     """The usable steps in order, and the flat index of the usable cells."""
     timeline = part.timeline()
-    census = screening.take_census(part.source(), timeline.repeated(), comm)
     steps = timeline.order(screening.usable_steps(census, timeline.name_step), census.digest)
     stages._require_samples(len(steps), len(census.per_cell))
     index = screening.usable_cells(census, timeline.name_step)
