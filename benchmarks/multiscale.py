@@ -44,7 +44,9 @@ scipy.sparse.save_npz(sys.argv[2], precision, compressed=False)
 """
 
 
-def run(*words: object, ranks: int | None = None, checkout: Path | None = None) -> tuple[float, float]:
+def run(
+    *words: object, ranks: int | None = None, checkout: Path | None = None
+) -> tuple[float, float]:
     """A command's seconds, and the most gigabytes that a rank held. A rank has one thread."""
     command, environment = (
         [sys.executable, "-P", "-c", MEASURED, *map(str, words), "--quiet"],
