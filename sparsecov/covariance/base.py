@@ -146,6 +146,10 @@ class Covariance(ABC):
         distances = np.einsum("ki,ki->k", departures, self._solve(departures))
         return -0.5 * (self.size * math.log(2 * math.pi) + self.logdet() + distances)
 
+    def _inverse_entries(self) -> int | None:
+        """About how many entries `_sparse_inverse` has, without forming it; None if it is None."""
+        return None
+
     def _sparse_inverse(self) -> Any:
         """Σ⁻¹ as a `csc_array`, if the model holds it as a sparse matrix."""
         return None
@@ -228,6 +232,10 @@ def layout_of(covariance: Covariance) -> Layout:
 
 def sparse_inverse(covariance: Covariance) -> Any:
     return covariance._sparse_inverse()
+
+
+def inverse_entries(covariance: Covariance) -> int | None:
+    return covariance._inverse_entries()
 
 
 def kind_of(covariance: Covariance) -> str | None:

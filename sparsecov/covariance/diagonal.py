@@ -44,6 +44,9 @@ class DiagonalCovariance(Covariance):
     def _sqrt_adjoint(self, vectors: Floats) -> Floats:
         return self._sqrt(vectors)
 
+    def _inverse_entries(self) -> int | None:
+        return self.size
+
     def _sparse_inverse(self) -> sp.csc_array:
         return sp.diags_array(1 / self._variance, format="csc")
 

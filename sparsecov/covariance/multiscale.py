@@ -74,6 +74,9 @@ class MultiscaleCovariance(Covariance):
     def _sqrt_adjoint(self, vectors: Floats) -> Floats:
         return self._regressions.color_adjoint(vectors)
 
+    def _inverse_entries(self) -> int | None:
+        return self.size + 5 * len(self._regressions.weight)
+
     def _sparse_inverse(self) -> sp.csc_array:
         return self.precision
 

@@ -77,6 +77,9 @@ class SparsePrecision(Covariance):
     def _sqrt_adjoint(self, vectors: Floats) -> Floats:
         return self._factor.inverse_sqrt_adjoint(vectors)
 
+    def _inverse_entries(self) -> int | None:
+        return int(self.precision.nnz)
+
     def _sparse_inverse(self) -> sp.csc_array:
         return self.precision
 

@@ -71,6 +71,9 @@ class ScaledCovariance(Covariance):
     def _sqrt_adjoint(self, vectors: Floats) -> Floats:
         return self._inner._sqrt_adjoint(vectors * self._scale)
 
+    def _inverse_entries(self) -> int | None:
+        return self._inner._inverse_entries()
+
     def _sparse_inverse(self) -> sp.csc_array | None:
         inner, scale = self._inner._sparse_inverse(), sp.diags_array(1 / self._scale)
         return None if inner is None else sp.csc_array(scale @ inner @ scale)
