@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import Delaunay
 
 from sparsecov import DenseCovariance
-from sparsecov.covariance.base import amended
+from sparsecov.covariance.base import copy_with
 from sparsecov.samples.intake.stages import as_field
 
 OBSERVATIONS = pd.DataFrame(
@@ -107,4 +107,4 @@ def model_of(data):
     samples = field.to_array()
     matrix = np.cov(samples.T)
     dense = DenseCovariance(0.9 * matrix + 0.1 * np.diag(matrix.diagonal()), mean=samples.mean(0))
-    return amended(dense, layout=field.layout)
+    return copy_with(dense, layout=field.layout)

@@ -12,7 +12,7 @@ from sparsecov.analysis.observation_space import ConditionedCovariance
 from sparsecov.analysis.posterior import PosteriorPrecision
 from sparsecov.analysis.problem import ErrorLike, OperatorLike, Problem
 from sparsecov.analysis.result import Analysis
-from sparsecov.covariance.base import Covariance, amended, sparse_inverse
+from sparsecov.covariance.base import Covariance, copy_with, sparse_inverse
 from sparsecov.covariance.precision import already_factored
 from sparsecov.errors import InputError
 from sparsecov.linalg.cholesky import NotPositiveDefiniteError
@@ -83,7 +83,7 @@ def optimal_interpolation(
         increment,
         posterior.diagonal(),
         chi_square=distance / len(problem.innovation),
-        covariance=amended(posterior, mean=problem.background + increment, grid=covariance.grid),
+        covariance=copy_with(posterior, mean=problem.background + increment, grid=covariance.grid),
     )
 
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from sparsecov._arrays import Floats, Indices, Seed, is_labelled
 from sparsecov.analysis.problem import Problem
-from sparsecov.covariance.base import Covariance, amended
+from sparsecov.covariance.base import Covariance, copy_with
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
@@ -89,7 +89,7 @@ class Analysis:
             return result
 
         if more.get("covariance") is not None:
-            more["covariance"] = amended(more["covariance"], layout=layout)
+            more["covariance"] = copy_with(more["covariance"], layout=layout)
         return cls(
             laid_out("analysis", problem.background + increment),
             laid_out("increment", increment),

@@ -79,7 +79,7 @@ def command(
     and the coverage of its error bars. Under mpirun the ranks share the fits.
     """
     from sparsecov.comparison import compare, fit_estimator
-    from sparsecov.covariance.base import amended
+    from sparsecov.covariance.base import copy_with
     from sparsecov.io.model import save
     from sparsecov.parallel.tasks import together
 
@@ -118,7 +118,7 @@ def command(
         covariance = fit_estimator(
             field, best.name, basis=basis, deseason=deseason, detrend=detrend, **judged
         )
-        save(amended(covariance, attrs=source.attrs()), output)
+        save(copy_with(covariance, attrs=source.attrs()), output)
 
 
 def _print_ranking(comparison: Comparison) -> None:

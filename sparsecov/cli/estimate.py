@@ -44,7 +44,7 @@ def command(
     """Tune and fit one estimator of compare on all samples."""
     from sparsecov.comparison.estimators import choose
     from sparsecov.comparison.run import fit_estimator
-    from sparsecov.covariance.base import amended
+    from sparsecov.covariance.base import copy_with
     from sparsecov.io.model import save
 
     choose([estimator], (), options["basis"])  # refuses a wrong name before the files are read
@@ -52,7 +52,7 @@ def command(
     field = source.open()
     covariance = fit_estimator(field, estimator, **options, **judging.arguments(field.layout))
     if output is not None:
-        save(amended(covariance, attrs=source.attrs()), output)
+        save(copy_with(covariance, attrs=source.attrs()), output)
     result = {"estimator": estimator, "n": covariance.size, **covariance.attrs}
     if not as_json:
         result.pop("prior", None)  # a table, which would fill one line

@@ -133,7 +133,7 @@ def command(
     """Fit a sparse precision matrix to samples of a field, by maximum likelihood."""
     with stopping_on_sigterm(checkpoint, comm):
         from sparsecov._atomic import check_output
-        from sparsecov.covariance.base import amended, layout_of
+        from sparsecov.covariance.base import copy_with, layout_of
         from sparsecov.io.fields.on_grid import read_on_grid
         from sparsecov.io.fields.stored import Wanted, open_stored
         from sparsecov.io.model import save
@@ -170,7 +170,7 @@ def command(
             return
         model = scan.covariance
         if output is not None:
-            save(amended(model, attrs=source.attrs()), output)
+            save(copy_with(model, attrs=source.attrs()), output)
         middle = None
         if model.block is None and field.layout.quantities:
             removed = {name: options[name] for name in ("deseason", "detrend")}

@@ -47,7 +47,7 @@ class Judging:
 
         from sparsecov.analysis.state_operator import is_projected
         from sparsecov.cli.observations import stated_variance
-        from sparsecov.covariance.base import amended
+        from sparsecov.covariance.base import copy_with
         from sparsecov.covariance.diagonal import DiagonalCovariance
 
         if self.network is None:
@@ -63,7 +63,7 @@ class Judging:
             required=("lat", "lon"),
             projected=is_projected(layout),
         )
-        placed = amended(DiagonalCovariance(np.ones(layout.size)), layout=layout)
+        placed = copy_with(DiagonalCovariance(np.ones(layout.size)), layout=layout)
         variance = stated_variance(frame, sigma_of_each(layout, frame, self.sigma_o))
         return {
             "rank_by": self.rank_by,

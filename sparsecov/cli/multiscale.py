@@ -57,7 +57,7 @@ def command(
     """
     with stopping_on_sigterm(checkpoint, comm):
         from sparsecov._atomic import check_output
-        from sparsecov.covariance.base import amended
+        from sparsecov.covariance.base import copy_with
         from sparsecov.io.model import save
         from sparsecov.multiscale.stages import CERTIFICATE, SETTINGS, fit_share
         from sparsecov.parallel.tasks import together
@@ -68,7 +68,7 @@ def command(
         field = source.open(comm)
         share = fit_share(field, n_parents, deseason, detrend, folder=checkpoint, comm=comm)
         if output is not None:
-            share.stream(lambda model: save(amended(model, attrs=source.attrs()), output))
+            share.stream(lambda model: save(copy_with(model, attrs=source.attrs()), output))
     if not is_root(comm):
         return
     attrs = share.attrs

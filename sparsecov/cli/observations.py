@@ -201,7 +201,7 @@ def _on_background_grid(
     covariance: Covariance, background: Path | None, var: str | None, sel: tuple[str, ...]
 ) -> Covariance:
     """An isotropic model that was fitted at stations holds on any grid."""
-    from sparsecov.covariance.base import amended
+    from sparsecov.covariance.base import copy_with
     from sparsecov.covariance.isotropic import IsotropicCovariance, on_grid
     from sparsecov.geometry.from_xarray import grid_of_field
     from sparsecov.io.fields.opening import open_array
@@ -215,7 +215,7 @@ def _on_background_grid(
         raise InputError("the model was fitted at stations; give --background for its grid")
     array = open_array([background], var=var, sel=sel)
     grid = grid_of_field(array, "the background", "choose one time and level with --sel")
-    return amended(on_grid(covariance, grid, covariance.sigma[0]), attrs=covariance.attrs)
+    return copy_with(on_grid(covariance, grid, covariance.sigma[0]), attrs=covariance.attrs)
 
 
 def stated_variance(frame: pd.DataFrame, sigma_o: float | Floats | None) -> Floats | None:

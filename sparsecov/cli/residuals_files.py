@@ -70,7 +70,7 @@ class Files:
         if self.bias_output:
             self._write_bias(self.bias_output, fit, model)
         if self.output:
-            from sparsecov.covariance.base import amended
+            from sparsecov.covariance.base import copy_with
             from sparsecov.io.model import save
 
             covariance = fit.covariance_on(
@@ -79,7 +79,7 @@ class Files:
                 component=self.component,
             )
             inputs = ", ".join(path.name for path in self.paths)
-            save(amended(covariance, attrs={"input_files": inputs}), self.output)
+            save(copy_with(covariance, attrs={"input_files": inputs}), self.output)
             logger.info("wrote %s on %s", self.output, covariance.grid)
             if model.lognormal:
                 warn(

@@ -44,7 +44,7 @@ def command(
     import numpy as np
 
     from sparsecov._atomic import check_output, require_space
-    from sparsecov.covariance.base import amended, layout_of
+    from sparsecov.covariance.base import copy_with, layout_of
     from sparsecov.io.gridded import gridded_file
     from sparsecov.io.model import load
     from sparsecov.io.state_output import state_file, stored_size
@@ -57,7 +57,7 @@ def command(
     names = [(q.places[0].name or "samples").replace("/", "_") for q in layout.quantities]
     name = ", ".join(names) or "samples"
     if anomalies:
-        covariance = amended(covariance, mean=np.zeros(covariance.size))
+        covariance = copy_with(covariance, mean=np.zeros(covariance.size))
 
     def attrs_of(field: str, place: Any) -> dict[str, Any]:
         attrs = place.attrs if place else {}

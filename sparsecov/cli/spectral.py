@@ -71,7 +71,7 @@ def command(
 
     The field must fill a rectangle or the globe: land inside it is refused.
     """
-    from sparsecov.covariance.base import amended
+    from sparsecov.covariance.base import copy_with
     from sparsecov.io.model import save
     from sparsecov.spectral.basis import basis_name, length_unit
     from sparsecov.spectral.choice import basis_for, require_basis
@@ -101,7 +101,7 @@ def command(
         save_figure(figure, figure_path)
     if output is not None:
         options = {**source.attrs(), "deseason": deseason, "detrend": detrend}
-        save(amended(selected.covariance, attrs=options), output)
+        save(copy_with(selected.covariance, attrs=options), output)
 
     summary = {
         "n": field.size,

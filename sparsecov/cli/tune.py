@@ -168,7 +168,7 @@ def _with_length(covariance: Covariance) -> Callable[..., Covariance]:
 
 def _write(path: Path, tuning: Tuning, inputs: Inputs, options: dict[str, Any]) -> None:
     """Save (σ²/λ)Σ, with σ, so that `analyze` gives the tuned analysis and its variance."""
-    from sparsecov.covariance.base import amended
+    from sparsecov.covariance.base import copy_with
     from sparsecov.covariance.scaled import inflated, placed_like
     from sparsecov.io.model import save
 
@@ -190,7 +190,7 @@ def _write(path: Path, tuning: Tuning, inputs: Inputs, options: dict[str, Any]) 
         "n_used": tuning.n_used,
         "warnings": list(tuning.warnings),
     }
-    model = amended(inflated(model, sigma**2 / tuning.lam))
+    model = copy_with(inflated(model, sigma**2 / tuning.lam))
     # The figures of the first fit, such as its likelihood, do not hold for this matrix.
     files = ", ".join(path.name for path in input_paths(options) if path)
     model.attrs = {"estimator": "tune", "input_files": files, "tuning": record}

@@ -20,7 +20,7 @@ from sparsecov.comparison.networks import Observing
 from sparsecov.comparison.result import Comparison, ranked
 from sparsecov.comparison.training import Training
 from sparsecov.comparison.trial import Trial, attempt, gathered
-from sparsecov.covariance.base import Covariance, amended
+from sparsecov.covariance.base import Covariance, copy_with
 from sparsecov.errors import (
     InputError,
     NoEstimateError,
@@ -192,7 +192,7 @@ def fit_estimator(
         attrs["rank_by"] = rank_by
     if samples.ensemble is not None:
         attrs["center"] = "ensemble"
-    return amended(
+    return copy_with(
         fitted.covariance, mean=training.climate.mean, layout=training.field.layout, attrs=attrs
     )
 

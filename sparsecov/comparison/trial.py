@@ -14,7 +14,7 @@ from sparsecov.comparison.estimators import Estimator
 from sparsecov.comparison.experiment import Experiment, Skill
 from sparsecov.comparison.result import Score, with_error
 from sparsecov.comparison.training import Training
-from sparsecov.covariance.base import amended
+from sparsecov.covariance.base import copy_with
 from sparsecov.errors import NoEstimateError, SparsecovError, SparsecovWarning
 
 
@@ -41,7 +41,7 @@ def attempt(
         except (SparsecovError, MemoryError) as error:
             return Trial(reason=str(error) or "out of memory")
         trial = Trial(n_parameters=fitted.n_parameters, settings=fitted.settings)
-        covariance = amended(fitted.covariance, mean=np.zeros(training.field.size))
+        covariance = copy_with(fitted.covariance, mean=np.zeros(training.field.size))
         for criterion in "density", "analysis":
             try:
                 if criterion == "analysis":

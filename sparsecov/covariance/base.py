@@ -223,7 +223,7 @@ def rowwise(operation: Callable[[Floats], Floats], vectors: ArrayLike, length: i
 
 
 # For the other packages, and kept off the objects that users hold.
-amended = Covariance._with
+copy_with = Covariance._with
 
 
 def layout_of(covariance: Covariance) -> Layout:

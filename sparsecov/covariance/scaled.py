@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from sparsecov._arrays import Floats, finite_array
-from sparsecov.covariance.base import Covariance, amended, require_covariance
+from sparsecov.covariance.base import Covariance, copy_with, require_covariance
 from sparsecov.covariance.diagonal import DiagonalCovariance
 from sparsecov.covariance.isotropic import IsotropicCovariance
 from sparsecov.covariance.precision import SparsePrecision
@@ -95,7 +95,7 @@ def inflated(covariance: Covariance, factor: float) -> Covariance:
 
 def placed_like(matrix: Covariance, model: Covariance) -> Covariance:
     """`matrix` with the mean and the places of `model`."""
-    return amended(matrix, mean=model.mean, layout=model._layout)
+    return copy_with(matrix, mean=model.mean, layout=model._layout)
 
 
 @singledispatch

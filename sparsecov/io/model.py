@@ -15,7 +15,7 @@ from sparsecov._atomic import PathLike
 from sparsecov.covariance.base import (
     KINDS,
     Covariance,
-    amended,
+    copy_with,
     format_version_of,
     from_state,
     kind_of,
@@ -172,7 +172,7 @@ def _read(group: Any, path: PathLike) -> Covariance:
 
     layout = read_layout(group, own, arrays)
     covariance = from_state(_known(own["kind"]), state)
-    covariance = amended(covariance, mean=arrays["mean"], layout=layout)
+    covariance = copy_with(covariance, mean=arrays["mean"], layout=layout)
     covariance.attrs = read_attributes(group, _is_reserved)
     # Last, because the checks above can say more exactly what is wrong.
     require_checksums(group, arrays)

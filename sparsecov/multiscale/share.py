@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sparsecov._arrays import Floats, Indices, Indices32, Streamed, offsets
-from sparsecov.covariance.base import amended
+from sparsecov.covariance.base import copy_with
 from sparsecov.covariance.multiscale import MultiscaleCovariance
 from sparsecov.geometry.layout import Layout
 from sparsecov.linalg.directed import DirectedFactor
@@ -106,7 +106,7 @@ class Share:
         model = MultiscaleCovariance(
             DirectedFactor(self.order, scale, noise, start, parent, weight)
         )
-        return amended(model, mean=mean, layout=self.layout, attrs=self.attrs)
+        return copy_with(model, mean=mean, layout=self.layout, attrs=self.attrs)
 
 
 def _in_order_of_steps(replies: list[list[tuple[int, np.ndarray]]]) -> np.ndarray:

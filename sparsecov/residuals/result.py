@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from sparsecov._arrays import Floats, is_labelled
 from sparsecov.covariance.anisotropic import AnisotropicCovariance
-from sparsecov.covariance.base import Covariance, amended
+from sparsecov.covariance.base import Covariance, copy_with
 from sparsecov.covariance.correlation import Correlation
 from sparsecov.covariance.isotropic import IsotropicCovariance
 from sparsecov.covariance.parameter import SKEWED_POWER, Parameter, estimated, parameter_figures
@@ -184,7 +184,7 @@ class ResidualFit:
         sites = self._sites
         if len(sites.levels) == 1 and not sites.winds:
             return self.covariance_on(lat=sites.lat, lon=sites.column("lon"))
-        return amended(
+        return copy_with(
             fitted.between_sites(self._problem, self._values, sites), attrs=self._attrs()
         )
 
@@ -219,7 +219,7 @@ class ResidualFit:
                 parameters[name] = parameters.pop("sigma_o")
         elif noise is not None:
             parameters["sigma_o"] = noise
-        return amended(covariance, attrs=attrs)
+        return copy_with(covariance, attrs=attrs)
 
     def binned(
         self,

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsecov._arrays import Indices
-from sparsecov.covariance.base import amended
+from sparsecov.covariance.base import copy_with
 from sparsecov.covariance.precision import SparsePrecision
 from sparsecov.errors import EstimationError, InputError, warn
 from sparsecov.geometry.graph import pattern_of
@@ -60,7 +60,7 @@ def assemble(
         block=None if blocks is None else blocks[variables[order]],
     )
     fit = PrecisionFit(
-        covariance=amended(covariance, layout=layout.restricted(variables[order])),
+        covariance=copy_with(covariance, layout=layout.restricted(variables[order])),
         neighbors=neighbors,
         n_samples=n_samples,
         n_parameters=n_parameters,
@@ -77,7 +77,7 @@ def assemble(
 
 
 def with_attrs(fit: PrecisionFit, attrs: dict[str, Any]) -> PrecisionFit:
-    return replace(fit, covariance=amended(fit.covariance, attrs=attrs))
+    return replace(fit, covariance=copy_with(fit.covariance, attrs=attrs))
 
 
 def warn_of_changes(fit: PrecisionFit, n_given: int) -> None:
