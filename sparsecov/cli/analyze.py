@@ -245,19 +245,14 @@ def _errors(inputs: Inputs) -> Floats | Covariance:
 
 def _write(path: Path, result: Analysis, inputs: Inputs, record: dict[str, Any]) -> None:
     from sparsecov.analysis.result import field_attrs, fields_of, summary_of
-    from sparsecov.io.gridded import write_gridded
-    from sparsecov.io.state_output import state_file
+    from sparsecov.io.gridded import fields_file
     from sparsecov.linalg.memory import require_memory
 
     fields = fields_of(result)
     if count := record.get("n_samples"):
         require_memory(40.0 * count * inputs.layout.size, f"{count} samples", "draw fewer")
         fields["samples"] = result.sample(count, rng=record["seed"])
-    if inputs.layout.state:
-        with state_file(path, inputs.layout, {**record, **summary_of(result)}) as writer:
-            for name, values in fields.items():
-                writer.add(name, field_attrs, len(values) if values.ndim == 2 else None)
-                writer.write(name, values)
-        return
-    variables = {name: (values, field_attrs(name, inputs.grid)) for name, values in fields.items()}
-    write_gridded(path, inputs.grid, variables, attrs={**record, **summary_of(result)})
+    with fields_file(path, inputs.layout, record | summary_of(result), fields=fields) as writer:
+        for name, values in fields.items():
+            writer.add(name, field_attrs, len(values) if values.ndim == 2 else None)
+            writer.write(name, values)

@@ -178,8 +178,7 @@ def _with_background(
 ) -> tuple[Covariance, Floats]:
     """The model, which has places now, and the background on them."""
     from sparsecov.covariance.base import layout_of
-    from sparsecov.io.fields.on_grid import read_on_grid
-    from sparsecov.io.fields.on_state import read_state
+    from sparsecov.io.fields.background import read_background
 
     layout = layout_of(covariance)
     # One layer has one background, and the last of a repeated option counts.
@@ -192,9 +191,7 @@ def _with_background(
         ):
             warn("this model's mean is a difference of forecasts, not a state; give --background")
         return covariance, covariance.mean
-    if (grid := covariance.grid) is None:
-        return covariance, read_state(paths, layout, names, sel)
-    return covariance, grid.pack(read_on_grid(path, grid, var=name, sel=sel))
+    return covariance, read_background(paths, layout_of(covariance), names, sel)
 
 
 def _on_background_grid(

@@ -45,13 +45,12 @@ def command(
 
     from sparsecov._atomic import check_output, require_space
     from sparsecov.covariance.base import copy_with, layout_of
-    from sparsecov.io.gridded import gridded_file
+    from sparsecov.io.gridded import fields_file, stored_size
     from sparsecov.io.model import load
-    from sparsecov.io.state_output import state_file, stored_size
 
     check_output(output, [model])
     covariance = load(model)
-    layout, grid = layout_of(covariance), covariance.grid
+    layout = layout_of(covariance)
     needed = 8 * n_samples * stored_size(layout)
     require_space(output, needed, "draw fewer samples, or write elsewhere")
     names = [(q.places[0].name or "samples").replace("/", "_") for q in layout.quantities]
@@ -66,18 +65,14 @@ def command(
     seed = seed_to_record(seed)
     rng = np.random.default_rng(seed)
     record = {"model": model.name, "seed": seed, "anomalies": anomalies}
-    file: Any = gridded_file(output, grid, covariance.size, {name}, record)
-    field, attrs = name, attrs_of(name, grid)
-    if layout.state:
-        file, field = state_file(output, layout, record), ""
-    with file as writer:
-        writer.add(field, attrs_of if layout.state else attrs, n_samples)
+    with fields_file(output, layout, record) as writer:
+        writer.add("", attrs_of, n_samples)
         batch = max(
             1, writer.batch * covariance.size // max(covariance.control_size, covariance.size)
         )
         for first in range(0, n_samples, batch):
             last = min(first + batch, n_samples)
-            writer.write(field, covariance.sample(last - first, rng=rng), first)
+            writer.write("", covariance.sample(last - first, rng=rng), first)
             logger.info(
                 "drew %d of %d samples", last, n_samples, extra={"progress": (last, n_samples)}
             )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparsecov._arrays import Floats, Indices, is_labelled, real_array
-from sparsecov.cf.axes import role, span
+from sparsecov.cf.axes import label, role, span
 from sparsecov.errors import InputError
 from sparsecov.geometry.from_xarray import mapping_attrs
 from sparsecov.geometry.grid import Coordinate, Grid
@@ -62,21 +62,7 @@ def match_quantity(
     quantity: Quantity, array: xr.DataArray, what: str, order: Sequence[Any] = ()
 ) -> tuple[Floats, Callable[[Floats], xr.DataArray], tuple[Any, ...]]:
     """Its unknowns (..., size), the way back, and the other dimensions, those in `order` first."""
-    if not is_labelled(array):
-        raise InputError(f"{what} must be a DataArray, not a {type(array).__name__}")
-    footprint = quantity.footprint
-    if isinstance(footprint, Grid):
-        dims: tuple[str, ...]
-        dims, places = locate(array, footprint, what)
-    else:
-        dims, places = _on_mesh(array, footprint, what)
-    index = places[np.searchsorted(footprint.cell, quantity.cells())]
-    if quantity.levels is not None:
-        used = np.array([place.size > 0 for place in quantity.places])
-        dim, numbers = _at_levels(array, quantity.levels, used, dims, what)
-        n_cells = int(np.prod([array.sizes[dim] for dim in dims]))
-        index = index + numbers[quantity.level_numbers()] * n_cells
-        dims = dims if dim is None else (dim, *dims)
+    dims, index = _located(quantity, array, what)
     others = [dim for dim in dict.fromkeys([*order, *array.dims]) if dim in array.dims]
     others = [dim for dim in others if dim not in dims]
     # Transposing before reading would make xarray index a file point by point.
@@ -91,6 +77,37 @@ def match_quantity(
         return result.transpose(*array.dims)
 
     return real_array(flat[..., index], what), restore, tuple(others)
+
+
+def match_single_field(quantity: Quantity, array: xr.DataArray, what: str) -> Floats:
+    """The quantity's unknowns (size,). An array of several fields is refused before it is read."""
+    dims, index = _located(quantity, array, what)
+    for dim in array.dims:
+        if dim not in dims and array.sizes[dim] > 1:
+            raise InputError(
+                f"{what} has {array.sizes[dim]} fields along {dim} ({span(array, dim)}), and one "
+                f"is needed; choose one, as in --sel {dim}={label(array[dim].values[0])}"
+            )
+    return real_array(array.compute().transpose(..., *dims).values.ravel()[index], what)
+
+
+def _located(quantity: Quantity, array: xr.DataArray, what: str) -> tuple[tuple[str, ...], Indices]:
+    """The array's dimensions in space, levels first, and each unknown's flat index along them."""
+    if not is_labelled(array):
+        raise InputError(f"{what} must be a DataArray, not a {type(array).__name__}")
+    dims: tuple[str, ...]
+    place = quantity.places[0] if quantity.levels is None else quantity.footprint
+    dims, index = (
+        locate(array, place, what) if isinstance(place, Grid) else _on_mesh(array, place, what)
+    )
+    if quantity.levels is None:
+        return dims, index
+    used = np.array([layer.size > 0 for layer in quantity.places])
+    vertical, numbers = _at_levels(array, quantity.levels, used, dims, what)
+    n_cells = int(np.prod([array.sizes[dim] for dim in dims]))
+    index = index[np.searchsorted(place.cell, quantity.cells())]
+    index = index + numbers[quantity.level_numbers()] * n_cells
+    return dims if vertical is None else (vertical, *dims), index
 
 
 def _on_mesh(array: xr.DataArray, mesh: Mesh, what: str) -> tuple[tuple[str], Indices]:

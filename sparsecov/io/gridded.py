@@ -1,6 +1,7 @@
-"""Writing values of a model's variables as ordinary gridded NetCDF."""
+"""Writing values of a layout's unknowns as ordinary NetCDF: CF on grids, UGRID on meshes."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,65 +11,160 @@ from numpy.typing import ArrayLike
 from sparsecov._arrays import Floats
 from sparsecov._atomic import PathLike
 from sparsecov.cf.grid_mapping import mapping_among
-from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.grid import Coordinate, Grid
 from sparsecov.geometry.layout import Layout
-from sparsecov.io.netcdf import new_dataset, write_attributes, write_grid
+from sparsecov.geometry.mesh import Mesh
+from sparsecov.geometry.quantities import Place, Quantity
+from sparsecov.geometry.state_arrays import coordinates_of, with_distinct_names
+from sparsecov.io.netcdf import new_dataset, portable_names, write_attributes, write_coordinate
 from sparsecov.samples.field import CHUNK_VALUES
 
+AttrsOf = Callable[[str, Place | None], Mapping[str, Any]]
+_UNNAMED = "samples"
 
-class GriddedWriter:
-    """Variables of an open file, on a grid or else along a dimension `variable`."""
 
-    def __init__(self, dataset: Any, grid: Grid | None, size: int, names: set[str]) -> None:
-        self._dataset, self._layout = dataset, Layout(size, grid)
-        self._auxiliary: list[str] = []
-        self._mapping: str | None = None
-        if grid is None:
-            self._dims: tuple[str, ...] = (dataset.createDimension("variable", size).name,)
-        else:
-            stored = write_grid(dataset, grid, {*names, "sample"})
-            self._dims = tuple(stored[dim] for dim in grid.dims)
-            self._auxiliary = [
-                stored[name] for name, c in grid.coords.items() if c.dims and name not in grid.dims
-            ]
-            self._mapping = stored.get(mapping_among(grid.coords) or "")
-        cells = size if grid is None else grid.shape[0] * grid.shape[1]
-        # How many samples to lay on the grid at a time.
-        self.batch = max(1, CHUNK_VALUES // cells)
+class FieldWriter:
+    """Fields of an open file, each as a variable for every quantity.
 
-    def add(self, name: str, attrs: Mapping[str, Any], n_samples: int | None = None) -> None:
-        """Declare one field, or `n_samples` of them."""
-        dims = self._dims
-        if n_samples is not None:
-            if "sample" not in self._dataset.dimensions:
-                self._dataset.createDimension("sample", n_samples)
-            dims = ("sample", *dims)
-        variable = self._dataset.createVariable(name, np.float64, dims, fill_value=np.nan)
-        write_attributes(variable, attrs)
-        if self._auxiliary:
-            variable.setncattr("coordinates", " ".join(self._auxiliary))
-        if self._mapping:
-            variable.setncattr("grid_mapping", self._mapping)
+    The field "" takes each quantity's own name. Unknowns without places lie along `variable`.
+    """
 
-    def write(self, name: str, values: Floats, first: int = 0) -> None:
+    def __init__(self, dataset: Any, layout: Layout, fields: Iterable[str]) -> None:
+        self._dataset, self._layout = dataset, layout
+        self._quantities = quantities = with_distinct_names(layout.quantities)
+        if len(quantities) == 1 and layout.grid is None:
+            dataset.setncattr("quantity", quantities[0].name)
+        taken = {"sample", *(self._name(q, field) for q in quantities for field in fields)}
+        axes = portable_names((n for q in quantities for n in (*q.dims, *coordinates_of(q))), taken)
+        # Only the files of one layer on a grid keep to ASCII.
+        self._renamed = {old: new for old, new in axes.items() if layout.grid or old in taken}
+        self._references = [self._place(quantity) for quantity in quantities]
+        # How many samples to lay out at a time.
+        self.batch = max(1, CHUNK_VALUES // stored_size(layout))
+
+    def add(self, field: str, attrs_of: AttrsOf, n_samples: int | None = None) -> None:
+        """Declare one field, or `n_samples` of them, with the attributes attrs_of(field, place)."""
+        leading = () if n_samples is None else (self._dimension("sample", n_samples),)
+
+        def declare(name: str, dims: Iterable[str], attrs: Mapping[str, Any]) -> None:
+            variable = self._dataset.createVariable(
+                name, "f8", (*leading, *dims), fill_value=np.nan
+            )
+            write_attributes(variable, attrs)
+
+        if not self._quantities:
+            dim = self._dimension("variable", self._layout.size)
+            declare(field or _UNNAMED, [dim], attrs_of(field, None))
+        for quantity, references in zip(self._quantities, self._references, strict=True):
+            attrs = {**attrs_of(field, quantity.places[0]), **references}
+            declare(self._name(quantity, field), map(self._stored, quantity.dims), attrs)
+
+    def write(self, field: str, values: Floats, first: int = 0) -> None:
         """Store one field (n,), or samples (k, n) from number `first` on."""
-        variable = self._dataset[name]
         if values.ndim == 1:
-            variable[...] = self._layout.unpack(values)
+            self._store(field, ..., values)
             return
         for start in range(0, len(values), self.batch):
             part = values[start : start + self.batch]
-            variable[first + start : first + start + len(part)] = self._layout.unpack(part)
+            self._store(field, slice(first + start, first + start + len(part)), part)
+
+    def _store(self, field: str, where: Any, values: Floats) -> None:
+        if not self._quantities:
+            self._dataset[field or _UNNAMED][where] = values
+        for quantity, run in self._layout.by_quantity():
+            self._dataset[self._name(quantity, field)][where] = quantity.unpack(values[..., run])
+
+    def _name(self, quantity: Quantity, field: str) -> str:
+        if self._layout.grid is not None:
+            return field or (self._layout.grid.name or _UNNAMED).replace("/", "_")
+        return _portable(self._layout.field_name(quantity, field) if field else quantity.name)
+
+    def _stored(self, name: str) -> str:
+        """What the file calls a dimension or a coordinate."""
+        return self._renamed.get(name) or _portable(name)
+
+    def _dimension(self, stored: str, length: int) -> str:
+        if stored not in self._dataset.dimensions:
+            self._dataset.createDimension(stored, length)
+        return stored
+
+    def _array(self, name: str, dims: tuple[str, ...], values: Any, attrs: dict[str, Any]) -> str:
+        if (name := self._stored(name)) not in self._dataset.variables:
+            stored = tuple(map(self._dimension, map(self._stored, dims), np.shape(values)))
+            write_coordinate(self._dataset, name, Coordinate(stored, values, attrs))
+        return name
+
+    def _place(self, quantity: Quantity) -> dict[str, str]:
+        """Add its coordinates, and return the attributes by which its fields refer to them."""
+        for dim, length in zip(quantity.dims, quantity.shape, strict=True):
+            self._dimension(self._stored(dim), length)
+        references, auxiliary, place = {}, [], quantity.places[0]
+        for name, c in coordinates_of(quantity).items():
+            vertical = {"axis": "Z"} if quantity.levels and name == quantity.levels.name else {}
+            stored = self._array(name, c.dims, c.values, c.attrs | vertical)
+            if name == mapping_among(place.coords):
+                references["grid_mapping"] = stored
+            elif name not in quantity.dims:
+                auxiliary.append(stored)
+        if auxiliary:
+            references["coordinates"] = " ".join(auxiliary)
+        return references | (self._topology(place) if isinstance(place, Mesh) else {})
+
+    def _topology(self, mesh: Mesh) -> dict[str, str]:
+        topology = mesh.topology
+        if topology is None or topology.faces is None or topology.nodes is None:
+            return {}
+        location, own = topology.location, self._stored(mesh.dims[0])
+        if location == "edge":
+            return {}
+        name, points = f"mesh_{own}", " ".join(map(self._stored, (mesh.x_name, mesh.y_name)))
+        faces = own if location == "face" else f"{name}_face"
+        description = {"cf_role": "mesh_topology", "topology_dimension": np.int32(2)}
+        description |= {f"{location}_coordinates": points, "face_dimension": faces}
+        if location == "face":
+            axes = zip("xy", (mesh.x_name, mesh.y_name), topology.nodes.T, strict=True)
+            description["node_coordinates"] = " ".join(
+                self._array(f"{name}_node_{axis}", (f"{name}_node",), values, _kind(mesh, like))
+                for axis, like, values in axes
+            )
+        table = f"{name}_face_nodes"
+        if name not in self._dataset.variables:
+            dims = map(self._dimension, (faces, f"{name}_corner"), topology.faces.shape)
+            variable = self._dataset.createVariable(table, np.int32, tuple(dims), fill_value=-1)
+            variable[...] = topology.faces
+            variable.setncatts({"cf_role": "face_node_connectivity", "start_index": np.int32(0)})
+            self._dataset.createVariable(name, np.int32).setncatts(
+                description | {"face_node_connectivity": table}
+            )
+            self._dataset.setncattr("Conventions", "CF-1.8 UGRID-1.0")
+        return {"mesh": name, "location": location}
+
+
+def _kind(mesh: Mesh, coordinate: str) -> dict[str, Any]:
+    attrs = mesh.coords[coordinate].attrs
+    return {key: attrs[key] for key in ("standard_name", "units") if key in attrs}
+
+
+def _portable(name: str) -> str:
+    return name.replace("/", "_").replace(" ", "_")
+
+
+def stored_size(layout: Layout) -> int:
+    """How many numbers one field takes in a file, land too."""
+    return sum(math.prod(quantity.shape) for quantity in layout.quantities) or layout.size
 
 
 @contextmanager
-def gridded_file(
-    path: PathLike, grid: Grid | None, size: int, names: set[str], attrs: Mapping[str, Any]
-) -> Iterator[GriddedWriter]:
-    """Yield a writer of the variables `names`, whose file replaces `path` once complete."""
+def fields_file(
+    path: PathLike, layout: Layout, attrs: Mapping[str, Any], *, fields: Iterable[str] = ("",)
+) -> Iterator[FieldWriter]:
+    """Yield a writer whose file replaces `path` once it is complete.
+
+    A coordinate that has the name of one of the `fields` to come is renamed.
+    """
     with new_dataset(path) as dataset:
         write_attributes(dataset, {"Conventions": "CF-1.8", **attrs})
-        yield GriddedWriter(dataset, grid, size, names)
+        yield FieldWriter(dataset, layout, list(fields))
 
 
 def write_gridded(
@@ -80,8 +176,9 @@ def write_gridded(
 ) -> None:
     """Write `variables`, each (values, attributes) with values (n,) or (samples, n)."""
     arrays = {name: np.asarray(values, np.float64) for name, (values, _) in variables.items()}
-    size = next(iter(arrays.values())).shape[-1]
-    with gridded_file(path, grid, size, set(arrays), attrs or {}) as writer:
+    layout = Layout.of(grid) if grid else Layout(next(iter(arrays.values())).shape[-1])
+    with fields_file(path, layout, attrs or {}, fields=arrays) as writer:
         for name, values in arrays.items():
-            writer.add(name, variables[name][1], len(values) if values.ndim == 2 else None)
+            count = len(values) if values.ndim == 2 else None
+            writer.add(name, lambda field, _: variables[field][1], count)
             writer.write(name, values)

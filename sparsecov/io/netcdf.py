@@ -2,8 +2,9 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import netCDF4
@@ -11,6 +12,7 @@ import numpy as np
 
 from sparsecov import __version__
 from sparsecov._atomic import PathLike, replacing, write_error
+from sparsecov.geometry.grid import Coordinate
 from sparsecov.geometry.quantities import Place
 from sparsecov.io.plain import plain
 
@@ -96,12 +98,9 @@ def write_array(group: Any, name: str, dims: tuple[str, ...], values: Any) -> An
     return variable
 
 
-def write_grid(group: Any, grid: Place, taken: set[str]) -> dict[str, str]:
-    """Add the grid's dimensions and coordinates, and return the name in the file of each.
-
-    A name changes only if it is `taken` or not portable.
-    """
-    originals = list(dict.fromkeys([*grid.dims, *grid.coords]))
+def portable_names(names: Iterable[str], taken: set[str]) -> dict[str, str]:
+    """The name in a file of each. It changes only if it is `taken` or not portable."""
+    originals = list(dict.fromkeys(names))
     stored: dict[str, str] = {}
     for original in originals:
         name = re.sub(r"\W", "_", original, flags=re.ASCII)[:100]
@@ -109,13 +108,24 @@ def write_grid(group: Any, grid: Place, taken: set[str]) -> dict[str, str]:
         while name in others or not _is_portable(name):
             name = f"grid_{name}"
         stored[original] = name
+    return stored
+
+
+def write_coordinate(group: Any, name: str, coordinate: Coordinate) -> None:
+    """Add a coordinate whose dimensions exist."""
+    variable = write_array(group, name, coordinate.dims, coordinate.values)
+    if coordinate.dims:
+        write_attributes(variable, coordinate.attrs)
+    else:  # A grid mapping, whose lists of numbers other programs must find as they are.
+        variable.setncatts(coordinate.attrs)
+
+
+def write_grid(group: Any, grid: Place, taken: set[str]) -> dict[str, str]:
+    """Add the grid's dimensions and coordinates, and return their `portable_names`."""
+    stored = portable_names([*grid.dims, *grid.coords], taken)
     for dim, length in zip(grid.dims, grid.shape, strict=True):
         group.createDimension(stored[dim], length)
     for name, coordinate in grid.coords.items():
         dims = tuple(stored[dim] for dim in coordinate.dims)
-        variable = write_array(group, stored[name], dims, coordinate.values)
-        if dims:
-            write_attributes(variable, coordinate.attrs)
-        else:  # A grid mapping, whose lists of numbers other programs must find as they are.
-            variable.setncatts(coordinate.attrs)
+        write_coordinate(group, stored[name], replace(coordinate, dims=dims))
     return stored

@@ -11,7 +11,7 @@ from sparsecov import Graph, InputError
 from sparsecov.analysis import ScaledCovariance, nmc_differences, optimal_interpolation
 from sparsecov.cli import main
 from sparsecov.geometry.layout import Layout
-from sparsecov.io.fields.on_grid import read_on_grid
+from sparsecov.io.fields.background import read_background
 from sparsecov.io.fields.opening import open_field
 from sparsecov.samples.intake.stages import as_field
 
@@ -71,7 +71,7 @@ def entries(data, tmp_path):
         lambda a: grid.pack(unit.matvec(a))[0],
         lambda a: ScaledCovariance(unit, a[0]).diagonal(),
         lambda a: grid.pack(optimal_interpolation(unit, **observed, background=a[0]).analysis),
-        lambda a: grid.pack(read_on_grid(stored(a[0], "c.nc"), grid)),
+        lambda a: read_background([stored(a[0], "c.nc")], Layout.of(grid)),
         lambda a: grid.pack(nmc_differences(2 * data, a))[0],
         joined,
     ]

@@ -13,10 +13,9 @@ from sparsecov.cf.axes import geographic, grid_axes, grid_dims
 from sparsecov.errors import InputError
 from sparsecov.geometry.from_xarray import grid_of, with_geography
 from sparsecov.geometry.quantities import Quantity
-from sparsecov.geometry.state_arrays import match_quantity
+from sparsecov.geometry.state_arrays import match_single_field
 from sparsecov.io.fields.joining import join
 from sparsecov.io.fields.lazy import masked
-from sparsecov.io.fields.on_grid import lay_on_grid
 from sparsecov.io.fields.stored import open_stored
 from sparsecov.io.fields.subsets import Request, select
 from sparsecov.io.fields.variables import Wanted
@@ -154,16 +153,12 @@ def _apply_mask(
     cells = np.arange(array.sizes[axes.grid[0]] * array.sizes[axes.grid[1]])
     grid = grid_of(array, axes, cells, False)
     vertical = level_dim(Given(array, None), ())
-    if vertical is None or level_dim(Given(labels, None), ()) is None:
-        keep = kept_by(lay_on_grid(labels, grid, what), value, what)
-        return masked(array, xr.Variable(axes.grid, keep))
-    levels = levels_along(array, vertical)
-    quantity = Quantity((grid,) * len(levels.values), levels)
-    values = match_quantity(quantity, labels, what)[0]
-    if values.size != quantity.size:
-        raise InputError(f"{what} must be one field, not {dict(labels.sizes)}; choose with --sel")
-    keep = kept_by(values.reshape(quantity.shape), value, what)
-    return masked(array, xr.Variable((vertical, *axes.grid), keep))
+    quantity, dims = Quantity((grid,)), [*axes.grid]
+    if vertical is not None and level_dim(Given(labels, None), ()) is not None:
+        levels = levels_along(array, vertical)
+        quantity, dims = Quantity((grid,) * len(levels.values), levels), [vertical, *dims]
+    values = match_single_field(quantity, labels, what).reshape(quantity.shape)
+    return masked(array, xr.Variable(dims, kept_by(values, value, what)))
 
 
 def kept_by(values: np.ndarray, value: float | None, what: str) -> np.ndarray:

@@ -15,7 +15,7 @@ from sparsecov.errors import InputError
 from sparsecov.geometry.mesh import Mesh
 from sparsecov.geometry.mesh_reading import mesh_of
 from sparsecov.geometry.quantities import Quantity
-from sparsecov.geometry.state_arrays import match_quantity
+from sparsecov.geometry.state_arrays import match_single_field
 from sparsecov.io.classic import require_whole_classic
 from sparsecov.io.fields.lazy import masked
 from sparsecov.io.fields.opening import Mask, chosen, joined, kept_by, listed_files
@@ -142,10 +142,7 @@ def _chosen(given: Given, requests: list[str], mask: Mask | None) -> Given:
     if mask is not None:
         labels = open_stored(mask.path, replace(mask.wanted, flat=True))
         what = f"the mask {mask.path}"
-        values = match_quantity(Quantity((mesh,)), labels, what)[0]
-        if values.size != mesh.size:
-            raise InputError(f"{what} must have one value for each point, not {dict(labels.sizes)}")
-        keep &= kept_by(values.ravel(), mask.value, what)
+        keep &= kept_by(match_single_field(Quantity((mesh,)), labels, what), mask.value, what)
     if not keep.any():
         raise InputError("no point of the mesh meets every --sel and the mask; widen them")
     return Given(array if keep.all() else masked(array, xr.Variable(mesh.dims, keep)), mesh)

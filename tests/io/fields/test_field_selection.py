@@ -6,7 +6,8 @@ import xarray as xr
 from grid_files import LAT, LON, assert_holds, clean, saved
 
 from sparsecov import InputError, SparsecovWarning
-from sparsecov.io.fields.on_grid import read_on_grid
+from sparsecov.geometry.layout import Layout
+from sparsecov.io.fields.background import read_background
 from sparsecov.io.fields.opening import open_array, open_field
 from sparsecov.io.fields.subsets import select
 from sparsecov.samples.intake.stages import as_field
@@ -183,6 +184,10 @@ def test_mask_without_coordinates_fits_the_file_or_the_selection(tmp_path, unmas
 def test_mask_options_need_a_mask(unmasked):
     with pytest.raises(InputError, match="--mask$"):
         open_array(unmasked, mask_value=0)
+
+
+def read_on_grid(path, grid, sel=()):
+    return grid.unpack(read_background([path], Layout.of(grid), sel=sel))
 
 
 @pytest.mark.parametrize("data", [clean(), curvilinear()], ids=["axes", "curvilinear"])
