@@ -46,6 +46,7 @@ def _describe(covariance: Covariance) -> dict[str, Any]:
 
     from sparsecov.covariance.base import Covariance, kind_of, layout_of, state_of
     from sparsecov.covariance.precision import SparsePrecision
+    from sparsecov.covariance.sums import SumCovariance
     from sparsecov.io.model import least_version
 
     description: dict[str, Any] = {
@@ -64,6 +65,11 @@ def _describe(covariance: Covariance) -> dict[str, Any]:
         description["n_nuggets"] = np.count_nonzero(covariance.nugget)
         if covariance.block is not None:
             description["n_blocks"] = len(np.unique(covariance.block))
+    elif isinstance(covariance, SumCovariance):
+        description["terms"] = [
+            {"weight": weight, "kind": kind_of(term), "input_files": term.attrs.get("input_files")}
+            for term, weight in zip(covariance.terms, covariance.weights, strict=True)
+        ]
     else:
         for name, value in state_of(covariance).items():
             if not isinstance(value, tuple):

@@ -81,7 +81,7 @@ class AnisotropicCovariance(Covariance):
         return self._form.logdet() + 2 * float(np.log(self.sigma).sum())
 
     def _matvec(self, vectors: Floats) -> Floats:
-        return self.sigma * self._form.times(vectors * self.sigma)
+        return self.sigma * self._form.matvec(vectors * self.sigma)
 
     def _solve(self, vectors: Floats) -> Floats:
         return self._form.solve(vectors / self.sigma) / self.sigma

@@ -12,6 +12,7 @@ from sparsecov._arrays import Floats, finite_array, index_array
 from sparsecov.covariance.base import Covariance, require_covariance
 from sparsecov.covariance.isotropic import IsotropicCovariance
 from sparsecov.covariance.precision import SparsePrecision
+from sparsecov.covariance.scaled import multiplied
 from sparsecov.errors import InputError
 from sparsecov.linalg.cholesky import SymbolicCholesky
 from sparsecov.linalg.symmetric import LowerPattern
@@ -126,6 +127,12 @@ class BalancedCovariance(Covariance):
 
     def __repr__(self) -> str:
         return f"BalancedCovariance(leading={self.leading}, unbalanced={self.unbalanced})"
+
+
+@multiplied.register
+def _(covariance: BalancedCovariance, factor: float) -> Covariance:
+    parts = factor * covariance.leading, factor * covariance.unbalanced
+    return BalancedCovariance(*parts, covariance.balance)
 
 
 def _entries_on(covariance: IsotropicCovariance | SparsePrecision, places: Any) -> sp.csc_array:

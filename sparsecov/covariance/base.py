@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import logging
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -13,15 +15,20 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from sparsecov._arrays import Floats, Seed, finite_array, whole_number
-from sparsecov.errors import InputError
+from sparsecov.errors import ConvergenceError, InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
+from sparsecov.linalg.cg import solve_systems
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # The classes that a model file can hold, by the name of their kind.
 KINDS: dict[str, type[Covariance]] = {}
+# The default solve: its relative residual, what round-off may add to that, and its iterations.
+_SOLVE_TOLERANCE, _ROUND_OFF_ALLOWANCE, _MOST_ITERATIONS = 1e-10, 100, 20_000
+
+logger = logging.getLogger(__name__)
 
 
 class Covariance(ABC):
@@ -30,6 +37,9 @@ class Covariance(ABC):
     Methods take one vector (n,) or many (k, n) and return the same shape. With a grid,
     `matvec`, `solve` and `score` take an `xarray.DataArray` too, and the first two then
     return one; a model of several quantities takes and returns a Dataset.
+
+    `a + b` and `0.3 * a` are covariances too. A weight leaves the mean as it is, and a sum has
+    the first of its terms' means that is not all zero.
 
     Attributes:
         size: n.
@@ -43,6 +53,10 @@ class Covariance(ABC):
     _kind: ClassVar[str | None] = None
     # The least version of the model file that knows that kind.
     _format_version: ClassVar[int] = 1
+    # (Σ₀, w) if this was made as w * Σ₀. A sum then holds Σ₀, whose factors may exist already.
+    _multiple_of: tuple[Covariance, float] | None = None
+    # NumPy's numbers leave `w * a` to `__rmul__`.
+    __array_ufunc__ = None
 
     def __init_subclass__(cls) -> None:
         if kind := cls.__dict__.get("_kind"):
@@ -94,9 +108,12 @@ class Covariance(ABC):
     def diagonal(self) -> Floats:
         """Return the variances (n,)."""
 
-    @abstractmethod
     def logdet(self) -> float:
-        """Return log det Σ."""
+        """Return log det Σ. A sum has none to give, and raises InputError."""
+        raise InputError(
+            f"a {type(self).__name__} has no determinant, and so no log-density; judge it by its "
+            "analyses, or if it is small use DenseCovariance(model.matvec(np.eye(model.size)))"
+        )
 
     def sample(self, n_samples: int = 1, *, rng: Seed = None) -> Floats:
         """Draw Gaussian samples (n_samples, n) about `mean`."""
@@ -122,18 +139,58 @@ class Covariance(ABC):
     def as_operator(self) -> LinearOperator:
         """Return Σ as a SciPy operator, which takes vectors as columns."""
 
-        def times(columns: Floats) -> Floats:
+        def product(columns: Floats) -> Floats:
             return self.matvec(np.transpose(columns)).T
 
         return LinearOperator(
-            (self.size, self.size), times, times, times, dtype=np.float64, rmatmat=times
+            (self.size, self.size), product, product, product, dtype=np.float64, rmatmat=product
         )
+
+    def __add__(self, other: Covariance | int) -> Covariance:
+        from sparsecov.covariance.sums import added
+
+        if isinstance(other, Covariance):
+            return added(self, other)
+        # Python's sum() starts from 0.
+        return self if isinstance(other, numbers.Real) and other == 0 else NotImplemented
+
+    def __mul__(self, weight: float) -> Covariance:
+        from sparsecov.covariance.sums import weighted
+
+        number = np.asarray(weight)
+        is_real = number.ndim == 0 and number.dtype.kind in "iuf"
+        return weighted(self, float(number)) if is_real else NotImplemented
+
+    __radd__, __rmul__ = __add__, __mul__
 
     @abstractmethod
     def _matvec(self, vectors: Floats) -> Floats: ...
 
-    @abstractmethod
-    def _solve(self, vectors: Floats) -> Floats: ...
+    def _solve(self, vectors: Floats) -> Floats:
+        """By CG on the correlations, so that quantities in unlike units count alike."""
+        variance = self.diagonal()
+        if count := np.count_nonzero(variance <= 0):
+            raise InputError(f"{count} variables have no variance, so there is no inverse")
+
+        def norms(residuals: Floats) -> Floats:
+            return np.sqrt(residuals**2 @ (1 / variance))
+
+        def report(count: int, left: Floats) -> None:
+            if count % 100 == 0:
+                logger.info("solving with the covariance: %d iterations of CG", count)
+
+        goals, limit = _SOLVE_TOLERANCE * norms(vectors), min(100 * self.size, _MOST_ITERATIONS)
+        solution = solve_systems(
+            self._matvec, vectors, lambda rows: rows / variance, norms, goals, limit, report
+        )[0]
+        # CG's own residual drifts from the true one if the matrix is nearly singular.
+        if not np.all(norms(vectors - self._matvec(solution)) <= _ROUND_OFF_ALLOWANCE * goals):
+            raise ConvergenceError(
+                f"conjugate gradients found no solution in {limit:,} iterations, so the covariance "
+                "is singular or nearly so; add a small DiagonalCovariance to it",
+                solution,
+            )
+        return solution
 
     @abstractmethod
     def _sqrt(self, control: Floats) -> Floats: ...
@@ -142,9 +199,9 @@ class Covariance(ABC):
     def _sqrt_adjoint(self, vectors: Floats) -> Floats: ...
 
     def _log_density(self, samples: Floats) -> Floats:
-        departures = samples - self.mean
+        logdet, departures = self.logdet(), samples - self.mean
         distances = np.einsum("ki,ki->k", departures, self._solve(departures))
-        return -0.5 * (self.size * math.log(2 * math.pi) + self.logdet() + distances)
+        return -0.5 * (self.size * math.log(2 * math.pi) + logdet + distances)
 
     def _inverse_entries(self) -> int | None:
         """About how many entries `_sparse_inverse` has, without forming it; None if it is None."""
@@ -195,7 +252,7 @@ class Covariance(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """Factors are remade on demand; CHOLMOD's cannot be pickled."""
-        cached = ("_factor", "_factors", "_products", "_whitened")
+        cached = ("_factor", "_factors", "_products", "_whitened", "_multiple_of")
         return {key: value for key, value in vars(self).items() if key not in cached}
 
     def __repr__(self) -> str:

@@ -135,7 +135,7 @@ class IsotropicCovariance(Covariance):
             touched = np.count_nonzero(vectors.any(axis=0))
             if touched * self.size < len(vectors) * form.control_size:
                 form = DenseForm(self.correlation, self.nugget, self._positions)
-        return self.sigma * form.times(vectors * self.sigma)
+        return self.sigma * form.matvec(vectors * self.sigma)
 
     def _solve(self, vectors: Floats) -> Floats:
         return self._factors.solve(vectors / self.sigma) / self.sigma

@@ -62,7 +62,7 @@ class DenseForm:
         self._correlation, self._nugget, self._positions = correlation, nugget, positions
         self.control_size = len(positions)
 
-    def times(self, vectors: Floats) -> Floats:
+    def matvec(self, vectors: Floats) -> Floats:
         size = len(self._positions)
         if size <= KEPT_SIZE:
             return vectors @ self._kept
@@ -143,7 +143,7 @@ class SparseForm:
     def matrix(self) -> sp.csc_array:
         return sp.csc_array(self._spread @ self._matrix @ self._spread.T)
 
-    def times(self, vectors: Floats) -> Floats:
+    def matvec(self, vectors: Floats) -> Floats:
         return (self._spread @ (self._matrix @ (self._spread.T @ vectors.T))).T
 
     def root(self, control: Floats) -> Floats:
@@ -221,7 +221,7 @@ class ZonalForm:
             return None
         return cls(correlation, nugget, lats, n_lon, cell)
 
-    def times(self, vectors: Floats) -> Floats:
+    def matvec(self, vectors: Floats) -> Floats:
         return self._through(self._spectrum, vectors, self._pick, self._pick)
 
     def root(self, control: Floats) -> Floats:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from sparsecov._arrays import Floats, Indices32, finite_array, index_array, offsets
 from sparsecov._core import substitution
 from sparsecov.covariance.base import Covariance
-from sparsecov.covariance.scaled import times
+from sparsecov.covariance.scaled import multiplied
 from sparsecov.errors import InputError, warn
 from sparsecov.linalg.directed import DirectedFactor
 from sparsecov.linalg.memory import require_memory
@@ -113,7 +113,7 @@ class MultiscaleCovariance(Covariance):
         return cls(DirectedFactor(order.astype(np.int32), scale, noise, start, parent, weight))
 
 
-@times.register
+@multiplied.register
 def _(covariance: MultiscaleCovariance, factor: float) -> Covariance:
     rows = covariance._regressions
     return MultiscaleCovariance(replace(rows, scale=rows.scale * np.sqrt(factor)))
@@ -134,8 +134,8 @@ def warn_if_blown_up(covariance: Covariance, source: object) -> None:
         return rows.parent[own], rows.weight[own]
 
     if (largest := probed_variances(rows.noise, rows.start, entries)[1]) > LARGEST_VARIANCE_RATIO:
-        times = f"up to {largest:.2g}" if largest < np.inf else "over 1e+30"
+        ratio = f"up to {largest:.2g}" if largest < np.inf else "over 1e+30"
         warn(
-            f"the multiscale model in {source} has blown up: its variances are {times} times its "
+            f"the multiscale model in {source} has blown up: its variances are {ratio} times its "
             "samples', so analyses and draws from it are wrong; fit the model again"
         )

@@ -90,7 +90,7 @@ def inflated(covariance: Covariance, factor: float) -> Covariance:
     """`factor` times Σ, with the same mean and places and no attrs; Σ itself for a factor of 1."""
     if factor == 1:
         return covariance
-    return placed_like(times(covariance, factor), covariance)
+    return placed_like(multiplied(covariance, factor), covariance)
 
 
 def placed_like(matrix: Covariance, model: Covariance) -> Covariance:
@@ -99,28 +99,28 @@ def placed_like(matrix: Covariance, model: Covariance) -> Covariance:
 
 
 @singledispatch
-def times(covariance: Covariance, factor: float) -> Covariance:
+def multiplied(covariance: Covariance, factor: float) -> Covariance:
     """The matrix alone. A kind that registers here keeps its fast paths and its file's form."""
     return ScaledCovariance(covariance, factor * covariance.diagonal())
 
 
-@times.register
+@multiplied.register
 def _(covariance: ScaledCovariance, factor: float) -> Covariance:
     return ScaledCovariance(covariance._inner, factor * covariance.diagonal())
 
 
-@times.register
+@multiplied.register
 def _(covariance: DiagonalCovariance, factor: float) -> Covariance:
     return DiagonalCovariance(factor * covariance.diagonal())
 
 
-@times.register
+@multiplied.register
 def _(covariance: SparsePrecision, factor: float) -> Covariance:
     nugget = factor * covariance.nugget
     return SparsePrecision(covariance.precision / factor, nugget=nugget, block=covariance.block)
 
 
-@times.register
+@multiplied.register
 def _(covariance: IsotropicCovariance, factor: float) -> Covariance:
     sigma, places = covariance.sigma * math.sqrt(factor), (covariance.lat, covariance.lon)
     return IsotropicCovariance(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from sparsecov._arrays import Floats
 from sparsecov.covariance.base import Covariance, require_covariance
+from sparsecov.covariance.scaled import multiplied
 
 _Operation = Callable[[Floats], Floats]
 
@@ -63,6 +64,11 @@ class SeparableCovariance(Covariance):
 
     def __repr__(self) -> str:
         return f"SeparableCovariance({self.vertical} ⊗ {self.horizontal})"
+
+
+@multiplied.register
+def _(covariance: SeparableCovariance, factor: float) -> Covariance:
+    return SeparableCovariance(factor * covariance.vertical, covariance.horizontal)
 
 
 def _kron(vertical: _Operation, horizontal: _Operation, vectors: Floats, levels: int) -> Floats:

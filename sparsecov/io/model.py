@@ -37,7 +37,7 @@ from sparsecov.io.netcdf import (
 from sparsecov.io.signature import file_type, has_sound_heaps
 from sparsecov.linalg.memory import require_memory
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The packages besides `covariance` whose import registers a kind.
 HOMES_OF_KINDS = ("spectral", "residuals", "analysis")
 

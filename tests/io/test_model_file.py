@@ -139,7 +139,7 @@ def set_attribute(name, value):
         (set_value("value", 0, 7.0), "value do not match their checksum"),
         (set_value("lon", 0, 7.0), "lon do not match their checksum"),
         (lambda file: file.renameVariable("row", "rows"), "lacks 'row'"),
-        (set_attribute("format_version", 3), "version 3, newer.*upgrade"),
+        (set_attribute("format_version", 4), "version 4, newer.*upgrade"),
         (set_attribute("format_version", "one"), "not a sparsecov model"),
         (set_attribute("kind", "os.system"), "kind 'os.system' is none of"),
         (set_attribute("kind", [1, 2]), "corrupt"),

@@ -51,7 +51,7 @@ class ImplicitDiffusion(Smoother):
             lattice.size >= _LEAST_CELLS_FOR_SERIES and self._top <= _LARGEST_EIGENVALUE_FOR_SERIES
         )
 
-    def times(self, vectors: Floats) -> Floats:
+    def matvec(self, vectors: Floats) -> Floats:
         if self._by_series:
             return self._series(vectors, self._steps)
         return self._solves(vectors, self._steps)

@@ -39,7 +39,7 @@ class Smoother(ABC):
     @abstractmethod
     def diagonal(self) -> Floats: ...
 
-    def times(self, vectors: Floats) -> Floats:
+    def matvec(self, vectors: Floats) -> Floats:
         return self.root(self.root_adjoint(vectors))
 
 
@@ -73,7 +73,7 @@ class NormalizedCovariance(Covariance):
         return np.sqrt(self._variance / self._factor.diagonal())
 
     def _matvec(self, vectors: Floats) -> Floats:
-        return self._scale * self._factor.times(vectors * self._scale)
+        return self._scale * self._factor.matvec(vectors * self._scale)
 
     def _solve(self, vectors: Floats) -> Floats:
         return self._factor.solve(vectors / self._scale) / self._scale

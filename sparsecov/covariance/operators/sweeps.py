@@ -29,7 +29,7 @@ class Sweeps(Smoother):
     def root_adjoint(self, vectors: Floats) -> Floats:
         return self._apply(vectors, (True,))
 
-    def times(self, vectors: Floats) -> Floats:
+    def matvec(self, vectors: Floats) -> Floats:
         return self._apply(vectors, (True, False))
 
     def solve(self, vectors: Floats) -> Floats:
