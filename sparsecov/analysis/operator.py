@@ -9,14 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from sparsecov._arrays import Floats, Indices, finite_array
-from sparsecov.analysis.placing import grid_stencil
-from sparsecov.analysis.state_operator import is_projected, state_rows
-from sparsecov.analysis.stencils import Stencil, along_axis
+from sparsecov._arrays import Floats, finite_array
+from sparsecov.analysis.state_operator import interpolation_rows, is_projected
+from sparsecov.analysis.stencils import along_axis
 from sparsecov.covariance.base import Covariance, layout_of, require_covariance
 from sparsecov.errors import InputError
-from sparsecov.geometry.cells import variable_of_cells
 from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.layout import Layout
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,11 +51,8 @@ class ObservationOperator:
         """
         if not isinstance(grid, Grid):
             raise InputError("interpolating needs a Grid; build one with Grid.from_mask")
-        if method not in ("auto", "bilinear", "nearest"):
-            raise InputError(f"method must be auto, bilinear or nearest, not {method!r}")
         lat, lon = checked_lat_lon(lat, lon)
-        stencil = grid_stencil(grid, lat, lon, method)
-        return cls._from_stencil(stencil, variable_of_cells(grid), grid.size)
+        return cls(*interpolation_rows(Layout.of(grid), lon, lat, None, None, method))
 
     @classmethod
     def from_axis(
@@ -71,7 +67,11 @@ class ObservationOperator:
         if points.ndim != 1 or not 0 < len(distinct) == len(nodes):
             raise InputError("axis must list distinct places, and positions must be flat")
         stencil = along_axis(nodes, points, period)
-        return cls._from_stencil(stencil, np.arange(len(nodes)), len(nodes))
+        weights, columns = stencil.weights[stencil.inside], stencil.cells[stencil.inside]
+        rows, sides = np.nonzero(weights)
+        entries = (weights / weights.sum(axis=1, keepdims=True))[rows, sides]
+        matrix = sp.csr_array((entries, (rows, columns[rows, sides])), (len(weights), len(nodes)))
+        return cls(matrix, ~stencil.inside, np.zeros(len(points), dtype=bool))
 
     @classmethod
     def from_model(
@@ -96,8 +96,6 @@ class ObservationOperator:
         layout = layout_of(require_covariance(covariance, "the model"))
         if not layout.quantities:
             raise InputError("the model has no grid or mesh, so give the solver H as a matrix")
-        if method not in ("auto", "bilinear", "nearest"):
-            raise InputError(f"method must be auto, bilinear or nearest, not {method!r}")
         projected = is_projected(layout)
         wanted, unwanted = ((y, x), (lat, lon)) if projected else ((lat, lon), (y, x))
         if wanted[0] is None or wanted[1] is None or any(given is not None for given in unwanted):
@@ -113,10 +111,10 @@ class ObservationOperator:
                 )
         else:
             north, east = checked_lat_lon(wanted[0], wanted[1])
-        return cls(*state_rows(layout, east, north, variable, level, method))
+        return cls(*interpolation_rows(layout, east, north, variable, level, method))
 
     def on_levels(self, levels: ArrayLike, positions: ArrayLike) -> ObservationOperator:
-        """Extend H to a state that holds one whole level after another.
+        """Extend H to a vector that holds one whole level after another.
 
         Each observation is interpolated linearly between `levels` to its entry in `positions`.
         If the layers are different quantities, number them and give each observation's number.
@@ -142,21 +140,6 @@ class ObservationOperator:
     @property
     def n_on_land(self) -> int:
         return int(np.count_nonzero(self.on_land))
-
-    @classmethod
-    def _from_stencil(cls, stencil: Stencil, variable: Indices, size: int) -> ObservationOperator:
-        columns = variable[stencil.cells]
-        weights = np.where(columns >= 0, stencil.weights, 0.0)
-        # A point midway between sea and land counts as at sea.
-        at_sea = weights.max(axis=1) >= stencil.weights.max(axis=1) - 1e-12
-        used = stencil.inside & at_sea
-        columns, weights = columns[used], weights[used]
-        weights /= weights.sum(axis=1, keepdims=True)
-        rows, corners = np.nonzero(weights)
-        matrix = sp.csr_array(
-            (weights[rows, corners], (rows, columns[rows, corners])), shape=(len(weights), size)
-        )
-        return cls(matrix, ~stencil.inside, stencil.inside & ~at_sea)
 
     def __repr__(self) -> str:
         return (

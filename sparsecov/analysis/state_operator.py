@@ -1,4 +1,4 @@
-"""Interpolation from a state to observations of its quantities, at any level."""
+"""Interpolation from a layout to observations of its quantities, at any level."""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from sparsecov._arrays import Floats, Indices, real_array
+from sparsecov.analysis.grid_stencils import grid_stencil
 from sparsecov.analysis.mesh_stencils import mesh_stencil
-from sparsecov.analysis.placing import grid_stencil
 from sparsecov.analysis.stencils import Stencil, along_axis
 from sparsecov.errors import InputError, counted, warn
 from sparsecov.geometry.cells import variable_of_cells
@@ -61,10 +61,12 @@ def quantity_numbers(layout: Layout, variable: Any, count: int) -> Indices:
     return numbers[which].astype(np.int64)
 
 
-def state_rows(
+def interpolation_rows(
     layout: Layout, x: Floats, y: Floats, variable: Any, level: Any, method: str
 ) -> Rows:
     """H for observations at longitudes `x` and latitudes `y`, or on a projected mesh."""
+    if method not in ("auto", "bilinear", "nearest"):
+        raise InputError(f"method must be auto, bilinear or nearest, not {method!r}")
     number = quantity_numbers(layout, variable, len(x))
     heights = real_array(np.nan if level is None else level, "level")
     if heights.shape not in ((), x.shape):
@@ -80,8 +82,8 @@ def state_rows(
             across = mesh_stencil(place, x[own], y[own], method)
         else:
             across = grid_stencil(place, y[own], x[own], method)
-        down = _vertical(quantity, heights[own])
-        columns, weights, wet = _combined(quantity, across, down)
+        down = _vertical_stencil(quantity, heights[own])
+        columns, weights, wet = _corner_weights(quantity, across, down)
         outside[own] = ~(across.inside & down.inside)
         on_land[own] = ~outside[own] & ~wet
         rows, corners = np.nonzero(weights * (wet & ~outside[own])[:, None])
@@ -90,7 +92,7 @@ def state_rows(
     return Rows(matrix[np.flatnonzero(~(outside | on_land))], outside, on_land)
 
 
-def _vertical(quantity: Quantity, heights: Floats) -> Stencil:
+def _vertical_stencil(quantity: Quantity, heights: Floats) -> Stencil:
     """Linear in the vertical coordinate, or in the logarithm of air pressure."""
     count, levels = len(heights), quantity.levels
     if levels is None:
@@ -123,7 +125,9 @@ def _into_top_cell(levels: Levels, nodes: Floats, heights: Floats) -> Floats:
     return np.where((heights >= 0) & (heights < first), first, heights)
 
 
-def _combined(quantity: Quantity, across: Stencil, down: Stencil) -> tuple[Indices, Floats, Flags]:
+def _corner_weights(
+    quantity: Quantity, across: Stencil, down: Stencil
+) -> tuple[Indices, Floats, Flags]:
     """Unknowns and weights (p, corners), and which observations are nearest to water.
 
     The weight of land goes to the other corners, first within each level and then between them.

@@ -69,7 +69,7 @@ class Covariance(ABC):
             raise InputError("a covariance needs at least one variable")
         self.size = size
         self.attrs: dict[str, Any] = {}
-        self._place(mean, Layout(size, grid))
+        self._place(mean, Layout.of(grid, size))
 
     @property
     def grid(self) -> Grid | None:
@@ -77,7 +77,7 @@ class Covariance(ABC):
 
     @grid.setter
     def grid(self, grid: Grid | None) -> None:
-        self._layout = Layout(self.size, grid)
+        self._layout = Layout.of(grid, self.size)
 
     def matvec(self, vectors: ArrayLike) -> Any:
         """Return Σv."""
@@ -233,7 +233,7 @@ class Covariance(ABC):
     ) -> Self:
         """The same matrix with a new mean, grid or layout, or with more attrs."""
         other = copy.copy(self)
-        layout = layout or (Layout(self.size, grid) if grid else self._layout)
+        layout = layout or (Layout.of(grid, self.size) if grid else self._layout)
         other._place(self.mean if mean is None else mean, layout)
         other.attrs = {**self.attrs, **(attrs or {})}
         return other

@@ -12,13 +12,16 @@ from numpy.typing import ArrayLike
 
 from sparsecov._arrays import Floats, Indices, finite_array, is_labelled, offsets, real_array
 from sparsecov.errors import InputError, counted
-from sparsecov.geometry.from_xarray import mapping_attrs
 from sparsecov.geometry.grid import Grid
-from sparsecov.geometry.matching import locate
 from sparsecov.geometry.positions import cell_positions, rectangles
 from sparsecov.geometry.quantities import Layer, Place, Quantity, same_horizontal
 from sparsecov.geometry.sphere import cartesian_km
-from sparsecov.geometry.state_arrays import is_dataset, labelled, match_state, with_distinct_names
+from sparsecov.geometry.state_arrays import (
+    is_dataset,
+    labelled,
+    match_quantities,
+    with_distinct_names,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,16 +31,13 @@ Restore = Callable[[Floats], Any]
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """n unknowns, by quantity, then level, then cell in C order; or a list with no places.
+    """n unknowns, by quantity, then level, then cell in C order.
 
-    Attributes:
-        grid: the grid of a layout that is one layer on one, else None.
-        state: the quantities of a layout that has levels, a mesh or several of them, else ().
+    One layer on a grid is the smallest case. Unknowns that have no places have no quantities.
     """
 
     size: int
-    grid: Grid | None = None
-    state: tuple[Quantity, ...] = ()
+    quantities: tuple[Quantity, ...] = ()
 
     def __post_init__(self) -> None:
         placed = sum(quantity.size for quantity in self.quantities)
@@ -45,21 +45,27 @@ class Layout:
             raise InputError(f"the grid has {placed} variables, the covariance {self.size}")
 
     @classmethod
-    def of(cls, grid: Grid) -> Layout:
-        return cls(grid.size, grid)
+    def of(cls, grid: Grid | None, size: int = 0) -> Layout:
+        """One layer on `grid`, which must have `size` unknowns if that is given; or no places."""
+        return cls(size) if grid is None else cls(size or grid.size, (Quantity((grid,)),))
 
     @classmethod
     def of_state(cls, quantities: Iterable[Quantity]) -> Layout:
-        state = tuple(quantities)
-        first = state[0]
-        if len(state) == 1 and first.levels is None and isinstance(first.places[0], Grid):
-            return cls.of(first.places[0])
-        return cls(sum(quantity.size for quantity in state), None, state)
+        """The unknowns of the quantities, one after another."""
+        listed = tuple(quantities)
+        return cls(sum(quantity.size for quantity in listed), listed)
 
-    @cached_property
-    def quantities(self) -> tuple[Quantity, ...]:
-        """Those of the state, or the grid's one; none if the unknowns have no places."""
-        return (Quantity((self.grid,)),) if self.grid else self.state
+    @property
+    def grid(self) -> Grid | None:
+        """The grid of a layout that is one layer on one."""
+        if len(self.quantities) != 1 or self.quantities[0].levels is not None:
+            return None
+        return place if isinstance(place := self.quantities[0].places[0], Grid) else None
+
+    @property
+    def state(self) -> tuple[Quantity, ...]:
+        """The quantities, if they have levels, a mesh or each other; () for one layer on a grid."""
+        return () if self.grid else self.quantities
 
     @cached_property
     def layers(self) -> tuple[Layer, ...]:
@@ -105,16 +111,15 @@ class Layout:
 
     def restricted(self, unknowns: Indices) -> Layout:
         """Some of the unknowns, given in ascending order."""
-        grid = self.grid and replace(self.grid, cell=self.grid.cell[unknowns])
-        state, start = [], 0
-        for quantity in self.state:
+        quantities, start = [], 0
+        for quantity in self.quantities:
             places = []
             for place in quantity.places:
                 low, high = np.searchsorted(unknowns, [start, start + place.size])
                 places.append(replace(place, cell=place.cell[unknowns[low:high] - start]))
                 start += place.size
-            state.append(Quantity(tuple(places), quantity.levels))
-        return Layout(len(unknowns), grid, tuple(state))
+            quantities.append(Quantity(tuple(places), quantity.levels))
+        return Layout(len(unknowns), tuple(quantities))
 
     def match(self, values: Any, what: str = "the array") -> tuple[Any, Restore]:
         """Return the unknowns (..., n) of a DataArray, and the way back to its arrangement.
@@ -123,23 +128,9 @@ class Layout:
         shifted by 360°. Quantities come in a Dataset or a mapping, and are found by name.
         Anything else is taken to hold the unknowns already.
         """
-        several = is_dataset(values) or isinstance(values, Mapping)
-        if (self.quantities and several) or (self.state and is_labelled(values)):
-            return match_state(self.quantities, values, what)
-        if self.grid is None or not is_labelled(values):
-            return values, np.asarray
-        dims, places = locate(values, self.grid, what)
-        ordered = values.transpose(..., *dims)
-        flat = ordered.values.reshape(*ordered.shape[:-2], -1)
-
-        def restore(unknowns: Floats) -> xr.DataArray:
-            laid = np.full(flat.shape, np.nan)
-            laid[..., places] = unknowns.reshape(*flat.shape[:-1], self.size)
-            result = ordered.copy(data=laid.reshape(ordered.shape))
-            result.attrs, result.encoding = mapping_attrs(result.coords), {}
-            return result.transpose(*values.dims)
-
-        return real_array(flat[..., places], what), restore
+        if self.quantities and _has_labels(values):
+            return match_quantities(self.quantities, values, what)
+        return values, np.asarray
 
     def match_rows(self, values: Any, what: str = "the array") -> tuple[Any, Restore]:
         """As `match`, with a DataArray's other dimensions run together: (n,) or (k, n)."""
@@ -148,9 +139,8 @@ class Layout:
         return packed.reshape(-1, self.size) if stacked else packed, restore
 
     def match_one(self, values: Any, what: str) -> tuple[Any, Restore]:
-        """As `match`, for one state, which may also be a plain array in the grid's shape."""
-        plain = not (is_labelled(values) or is_dataset(values) or isinstance(values, Mapping))
-        if self.grid and plain and np.shape(values) == self.grid.shape:
+        """As `match`, for one field of each quantity, or a plain array in the grid's shape."""
+        if self.grid and not _has_labels(values) and np.shape(values) == self.grid.shape:
             return self.pack(values), self.unpack
         packed, restore = self.match(values, what)
         single = packed is not values and packed.size == self.size
@@ -158,7 +148,7 @@ class Layout:
 
     def pack(self, fields: Any, what: str = "the array") -> Floats:
         """Pick the unknowns (..., n) out of whole fields, labelled or in the grid's shape."""
-        if self.grid is None or is_labelled(fields) or is_dataset(fields):
+        if self.grid is None or _has_labels(fields):
             return self.match(fields, what)[0]
         values = real_array(fields, what)
         if values.shape[-2:] != self.grid.shape:
@@ -168,20 +158,12 @@ class Layout:
     def unpack(self, unknowns: ArrayLike) -> Floats:
         """Lay unknowns (..., n) on whole fields of the grid, if any, with NaN elsewhere."""
         values = self._whole(unknowns)
-        if self.grid is None:
-            return values
-        fields = np.full((*values.shape[:-1], self.grid.shape[0] * self.grid.shape[1]), np.nan)
-        fields[..., self.grid.cell] = values
-        return fields.reshape(*values.shape[:-1], *self.grid.shape)
+        return values if self.grid is None else self.quantities[0].unpack(values)
 
     def to_xarray(self, unknowns: ArrayLike, name: str | None = None) -> xr.DataArray:
         """Lay unknowns (n,) or (samples, n) on the user's coordinates."""
-        import xarray as xr
-
-        grid, fields = self._required("coordinates"), self.unpack(unknowns)
-        dims = ("sample", *grid.dims) if fields.ndim == 3 else grid.dims
-        coords = {key: (c.dims, c.values, c.attrs) for key, c in grid.coords.items()}
-        return xr.DataArray(fields, coords, dims, name or grid.name, mapping_attrs(grid.coords))
+        grid = self._required("coordinates")
+        return labelled(self.quantities[0], self._whole(unknowns)).rename(name or grid.name)
 
     def to_dataset(self, unknowns: ArrayLike) -> xr.Dataset:
         """As `to_xarray`, with a variable for each quantity."""
@@ -198,7 +180,7 @@ class Layout:
 
     def field_name(self, quantity: Quantity, field: str) -> str:
         """What an output calls one of a quantity's fields, such as its variance."""
-        return f"{quantity.name}_{field}" if len(self.state) > 1 else field
+        return f"{quantity.name}_{field}" if len(self.quantities) > 1 else field
 
     def named_fields(
         self, fields: Mapping[str, Floats], attrs_of: Callable[[str, Place], dict[str, str]]
@@ -268,14 +250,17 @@ class Layout:
         return self.grid
 
     def __str__(self) -> str:
-        if len(self.state) == 1 and self.state[0].levels is None:
-            return str(self.state[0].places[0])
+        if len(self.quantities) == 1 and self.quantities[0].levels is None:
+            return str(self.quantities[0].places[0])
         parts = [
             f"{q.name} on {counted(sum(p.size > 0 for p in q.places), 'level')}"
             if q.levels
             else q.name
-            for q in self.state
+            for q in self.quantities
         ]
-        if parts:
-            return f"State({', '.join(parts)}; {self.size} variables)"
-        return str(self.grid or f"{self.size} variables")
+        count = f"{self.size} variables"
+        return f"State({', '.join(parts)}; {count})" if parts else count
+
+
+def _has_labels(values: Any) -> bool:
+    return is_labelled(values) or is_dataset(values) or isinstance(values, Mapping)

@@ -1,4 +1,4 @@
-"""The parts of a state: quantities, their levels, and a layer for each quantity and level."""
+"""The parts of a layout: quantities, their levels, and a layer for each quantity and level."""
 
 from __future__ import annotations
 
@@ -106,6 +106,8 @@ class Quantity:
 
     def index(self) -> Indices:
         """Each unknown's flat index into `shape`."""
+        if self.levels is None:
+            return self.places[0].cell
         return self.level_numbers() * math.prod(self.places[0].shape) + self.cells()
 
     def unpack(self, unknowns: Floats) -> Floats:

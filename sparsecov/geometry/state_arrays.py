@@ -1,4 +1,4 @@
-"""Between the quantities of a state and xarray's objects, for the layout."""
+"""Between a layout's quantities and xarray's objects, by the cells that `matching` finds."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def is_dataset(values: Any) -> bool:
     return "xarray" in sys.modules and isinstance(values, sys.modules["xarray"].Dataset)
 
 
-def match_state(
+def match_quantities(
     quantities: Sequence[Quantity], values: Any, what: str
 ) -> tuple[Floats, Callable[[Floats], Any]]:
     """The unknowns (..., n) of a Dataset, a mapping of DataArrays or a lone quantity's one."""

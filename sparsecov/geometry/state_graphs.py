@@ -61,7 +61,7 @@ class StateGraph(Graph):
 
 
 def layout_of_graph(graph: Graph) -> Layout:
-    return graph._layout if isinstance(graph, StateGraph) else Layout(graph.n, graph.grid)
+    return graph._layout if isinstance(graph, StateGraph) else Layout.of(graph.grid, graph.n)
 
 
 def graphs_on(layout: Layout, stencils: Sequence[int], coupling: Coupling) -> list[Graph]:

@@ -60,7 +60,9 @@ class Field:
     def from_samples(cls, samples: np.ndarray, grid: Grid | None = None) -> Field:
         """Wrap finite samples (N, n)."""
         n_samples, size = samples.shape
-        return cls(ArraySource(samples), np.arange(n_samples), np.arange(size), Layout(size, grid))
+        return cls(
+            ArraySource(samples), np.arange(n_samples), np.arange(size), Layout.of(grid, size)
+        )
 
     @property
     def grid(self) -> Grid | None:

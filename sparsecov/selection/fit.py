@@ -146,7 +146,7 @@ def fit_precision_to_covariance(
         )
     piece = Piece(np.arange(graph.n), graph, center, solution, time.perf_counter() - began)
     return _certified(
-        assemble([piece], Layout(graph.n, graph.grid), count, float(shrinkage), None), graph
+        assemble([piece], Layout.of(graph.grid, graph.n), count, float(shrinkage), None), graph
     )
 
 
@@ -170,7 +170,7 @@ def _require_graph(graph: Graph) -> None:
 
 
 def _field_on(graph: Graph, samples: Any) -> Field:
-    layout = Layout(graph.n, graph.grid)
+    layout = Layout.of(graph.grid, graph.n)
     if getattr(samples, "ndim", 2) > 2:
         samples = layout.match_rows(samples)[0] if is_labelled(samples) else layout.pack(samples)
     array = finite_array(samples, "samples", ndim=2)
