@@ -4,8 +4,8 @@ import numpy as np
 
 from sparsecov._arrays import Indices
 from sparsecov.errors import counted, warn
-from sparsecov.geometry.fold import second_copies, with_copies
 from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.north_fold import second_copies, with_copies
 
 
 def extent(grid: Grid) -> tuple[int, int]:

@@ -15,8 +15,8 @@ from sparsecov.cf.grid_mapping import is_geographic, mapping_among, mapping_of, 
 from sparsecov.errors import InputError, counted, warn
 from sparsecov.geometry import seams
 from sparsecov.geometry.cells import without_copies
-from sparsecov.geometry.fold import Fold, distinct_rows, find_fold
 from sparsecov.geometry.grid import Coordinate, Grid
+from sparsecov.geometry.north_fold import NorthFold, distinct_rows, find_fold
 from sparsecov.geometry.projection import is_projected, projection_of
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ def _is_curvilinear(array: xr.DataArray, axes: Axes) -> bool:
     return all(name is not None and array[name].ndim == 2 for name in (axes.lat, axes.lon))
 
 
-def _fold(array: xr.DataArray, axes: Axes, periodic: bool) -> Fold | None:
+def _fold(array: xr.DataArray, axes: Axes, periodic: bool) -> NorthFold | None:
     if not _is_curvilinear(array, axes):
         return None
     lat, lon = (_east_last(array, str(name), axes) for name in (axes.lat, axes.lon))

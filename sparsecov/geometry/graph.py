@@ -13,8 +13,8 @@ from sparsecov._arrays import Floats, Indices, finite_array, index_array, whole_
 from sparsecov._core import stencil
 from sparsecov.errors import InputError
 from sparsecov.geometry.cells import variable_map
-from sparsecov.geometry.fold import across_fold
 from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.north_fold import across_fold
 from sparsecov.linalg.symmetric import LowerPattern
 
 # The number of neighbours, and the largest dx² + dy² among them.

@@ -1,4 +1,4 @@
-"""Cartesian positions of the cells of grids and meshes, in one frame for a whole state."""
+"""Cartesian positions of the cells of grids and meshes, in one frame for a whole layout."""
 
 from collections.abc import Sequence
 from dataclasses import replace

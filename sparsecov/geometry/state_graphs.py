@@ -81,8 +81,8 @@ def graphs_on(layout: Layout, stencils: Sequence[int], coupling: Coupling) -> li
     return graphs
 
 
-def _pairs(joined: sp.csr_array, first: Layer, second: Layer) -> Indices:
-    rows, columns = (sp.triu(joined, k=1) if first is second else joined).nonzero()
+def _pairs(adjacency: sp.csr_array, first: Layer, second: Layer) -> Indices:
+    rows, columns = (sp.triu(adjacency, k=1) if first is second else adjacency).nonzero()
     return np.column_stack([rows + first.unknowns.start, columns + second.unknowns.start])
 
 

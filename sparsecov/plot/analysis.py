@@ -26,7 +26,7 @@ from sparsecov.plot.figures import axes_or_new, grid_units, with_units
 from sparsecov.plot.layers import find_layer, layers_of, nearest_layer
 from sparsecov.plot.maps import draw_map, map_panels, mark_points, set_title
 from sparsecov.samples.intake.state_parts import (
-    Given,
+    InputQuantity,
     level_dim,
     levels_along,
     with_own_coordinates,
@@ -175,7 +175,7 @@ def _quantity(dataset: xr.Dataset, prefix: str) -> Quantity:
     array = with_own_coordinates(dataset[f"{prefix}analysis"])
     array = array.rename(prefix[:-1] or dataset.attrs.get("quantity", "analysis"))
     mesh = mesh_of(array, {name: dataset[name] for name in dataset.variables})
-    vertical = level_dim(Given(array, mesh), ())
+    vertical = level_dim(InputQuantity(array, mesh), ())
     above = [] if vertical is None else [vertical]
     place = mesh or grid_of_field(
         array.max(above, keep_attrs=True) if above else array, "the analysis", "select one"

@@ -9,7 +9,7 @@ from grid_files import saved
 import sparsecov
 from sparsecov import Graph, InputError
 from sparsecov.analysis import ObservationOperator
-from sparsecov.geometry.fold import find_fold
+from sparsecov.geometry.north_fold import find_fold
 from sparsecov.geometry.sphere import cartesian_km
 from sparsecov.io.fields.opening import open_field
 from sparsecov.plot.canvas import canvas_of

@@ -13,7 +13,7 @@ from sparsecov._atomic import PathLike
 from sparsecov.errors import InputError, counted, warn
 from sparsecov.io.fields.backends import damaged, entries_of, imported, reading
 from sparsecov.io.fields.grib_guard import require_safe_grib
-from sparsecov.io.fields.variables import Wanted, chosen_array
+from sparsecov.io.fields.variables import Wanted, wanted_array
 
 # Namesakes that differ in these keys are different variables.
 _KIND = ("typeOfLevel", "stepType", "dataType", "gridType", "paramId", "unnamed")
@@ -73,7 +73,7 @@ def open_grib(path: PathLike, wanted: Wanted) -> xr.DataArray:
         )
         entries = entries_of(dataset, path, whole=1 if "values" in dataset.dims else 2)
         name = next(name for name, entry in entries.items() if "GRIB_paramId" in entry.attrs)
-        return chosen_array(entries, replace(wanted, name=name), path)
+        return wanted_array(entries, replace(wanted, name=name), path)
 
 
 def _headers(stream: Any, path: PathLike) -> list[Header]:

@@ -1,5 +1,7 @@
 """Several files of one variable as one array: a file for each year, time or member."""
 
+import logging
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +14,38 @@ from sparsecov.cf.dates import are_dates
 from sparsecov.cf.grid_mapping import mapping_of, same_mapping
 from sparsecov.cf.units import units_differ
 from sparsecov.errors import InputError, warn
+from sparsecov.geometry.from_xarray import with_geography
 from sparsecov.geometry.matching import aligned, same_values
-from sparsecov.io.fields.lazy import Joined
+from sparsecov.io.fields.lazy import Concatenated
+from sparsecov.io.fields.stored import open_stored
+from sparsecov.io.fields.variables import Wanted
+
+logger = logging.getLogger(__name__)
+
+
+def listed_files(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
+    """One path or several as a list, in which no file comes twice."""
+    files = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not files:
+        raise InputError("no input file was given")
+    seen = set()
+    for path in files:
+        if (real := os.path.realpath(path)) in seen:
+            raise InputError(f"{path} is given twice; name each file once")
+        seen.add(real)
+    return files
+
+
+def open_joined(files: Sequence[PathLike], var: str | None) -> xr.DataArray:
+    """One variable of all the files as one unread array, with latitudes if it can have them."""
+    arrays = []
+    for count, path in enumerate(files, 1):
+        arrays.append(open_stored(path, Wanted(var)))
+        if count % 200 == 0:
+            logger.info(
+                "opened %d of %d files", count, len(files), extra={"progress": (count, len(files))}
+            )
+    return with_geography(join(arrays, files))
 
 
 def join(arrays: Sequence[xr.DataArray], paths: Sequence[PathLike]) -> xr.DataArray:
@@ -45,7 +77,9 @@ def join(arrays: Sequence[xr.DataArray], paths: Sequence[PathLike]) -> xr.DataAr
             if _comparable([array[name] for array in arrays], paths):
                 coords[name] = xr.Variable.concat([array[name].variable for array in arrays], dim)
     dims = first.dims if dim in first.dims else (dim, *first.dims)
-    variable = Joined([array.variable for array in arrays], dims, dim).variable(dims, first.attrs)
+    variable = Concatenated([array.variable for array in arrays], dims, dim).variable(
+        dims, first.attrs
+    )
     joined = xr.DataArray(variable, coords=coords, name=first.name)
     joined.encoding = first.encoding
     return joined

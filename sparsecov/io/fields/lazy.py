@@ -115,7 +115,7 @@ class Stored(LazyArray):
         return self._packing.unpack(stored)
 
 
-class Joined(LazyArray):
+class Concatenated(LazyArray):
     """Variables end to end along `dim`, which they may lack, as one array on `dims`."""
 
     def __init__(self, parts: Sequence[xr.Variable], dims: Sequence[Any], dim: Any) -> None:

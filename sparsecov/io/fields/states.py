@@ -1,4 +1,4 @@
-"""The quantities of a state from a user's files: each from those that hold it, with its mesh."""
+"""Quantities from a user's files: each from those that hold it, with its mesh."""
 
 import os
 import warnings
@@ -17,14 +17,15 @@ from sparsecov.geometry.mesh_reading import mesh_of
 from sparsecov.geometry.quantities import Quantity
 from sparsecov.geometry.state_arrays import match_single_field
 from sparsecov.io.classic import require_whole_classic
+from sparsecov.io.fields.joining import listed_files, open_joined
 from sparsecov.io.fields.lazy import masked
-from sparsecov.io.fields.opening import Mask, chosen, joined, kept_by, listed_files
+from sparsecov.io.fields.masking import Mask, kept_by, select_and_mask
 from sparsecov.io.fields.stored import open_stored
 from sparsecov.io.fields.subsets import Request, select
 from sparsecov.io.fields.variables import AbsentVariableError, Wanted
 from sparsecov.io.hdf5_guard import require_safe_hdf5
 from sparsecov.io.signature import file_type
-from sparsecov.samples.intake.state_parts import Given, level_dim
+from sparsecov.samples.intake.state_parts import InputQuantity, level_dim
 
 
 def open_quantities(
@@ -36,7 +37,7 @@ def open_quantities(
     mask_var: str | None = None,
     mask_value: float | None = None,
     mesh: PathLike | None = None,
-) -> list[Given]:
+) -> list[InputQuantity]:
     """As `open_array`, for each name in `var`. A request applies to those that have its axis."""
     files, requests = listed_files(paths), [sel] if isinstance(sel, str) else list(sel)
     names: list[str | None] = (
@@ -44,17 +45,17 @@ def open_quantities(
     )
     whole = []
     for name, own in zip(names, files_holding(names, files), strict=True):
-        array = joined(own, name)
-        whole.append(Given(array, _mesh_in(mesh or own[0], array, mesh is not None)))
-    if len({given.array.name for given in whole}) < len(whole):
+        array = open_joined(own, name)
+        whole.append(InputQuantity(array, _mesh_in(mesh or own[0], array, mesh is not None)))
+    if len({quantity.array.name for quantity in whole}) < len(whole):
         raise InputError(f"two of the variables {', '.join(map(str, names))} have one name")
-    applying = [[words for words in requests if _applies(words, given)] for given in whole]
+    applying = [[words for words in requests if _applies(words, quantity)] for quantity in whole]
     # What fits none may be for the mask, or else is refused with the names to choose among.
     stray = [words for words in requests if not any(words in own for own in applying)]
     masking = Mask.of(mask, mask_var, mask_value)
     return [
-        _chosen(given, [words for words in requests if words in (*own, *stray)], masking)
-        for given, own in zip(whole, applying, strict=True)
+        _selected_part(quantity, [words for words in requests if words in (*own, *stray)], masking)
+        for quantity, own in zip(whole, applying, strict=True)
     ]
 
 
@@ -116,24 +117,28 @@ def _points(mesh: Mesh) -> xr.DataArray:
     return xr.DataArray(np.arange(mesh.shape[0]), coords, mesh.dims)
 
 
-def _spelled(words: str, given: Given) -> str:
+def _with_level_named(words: str, quantity: InputQuantity) -> str:
     """The request, with `level` as the vertical dimension where nothing else says which it is."""
     request = Request.parse(words)
-    if request.name.lower() == "level" and request.target(given.array) is None:
-        return f"{level_dim(given, ()) or request.name}={request.text}"
+    if request.name.lower() == "level" and request.target(quantity.array) is None:
+        return f"{level_dim(quantity, ()) or request.name}={request.text}"
     return words
 
 
-def _applies(words: str, given: Given) -> bool:
-    request = Request.parse(_spelled(words, given))
-    return bool(request.target(given.array) or (given.mesh and request.target(_points(given.mesh))))
+def _applies(words: str, quantity: InputQuantity) -> bool:
+    request = Request.parse(_with_level_named(words, quantity))
+    return bool(
+        request.target(quantity.array) or (quantity.mesh and request.target(_points(quantity.mesh)))
+    )
 
 
-def _chosen(given: Given, requests: list[str], mask: Mask | None) -> Given:
+def _selected_part(
+    quantity: InputQuantity, requests: list[str], mask: Mask | None
+) -> InputQuantity:
     """The part that is asked for. A mesh stays whole, and the points left out become missing."""
-    (array, mesh), requests = given, [_spelled(words, given) for words in requests]
+    (array, mesh), requests = quantity, [_with_level_named(words, quantity) for words in requests]
     if mesh is None:
-        return Given(chosen(array, requests, mask), None)
+        return InputQuantity(select_and_mask(array, requests, mask), None)
     points, keep = _points(mesh), np.ones(mesh.shape, dtype=bool)
     horizontal = [words for words in requests if Request.parse(words).target(points)]
     for words in horizontal:
@@ -145,4 +150,4 @@ def _chosen(given: Given, requests: list[str], mask: Mask | None) -> Given:
         keep &= kept_by(match_single_field(Quantity((mesh,)), labels, what), mask.value, what)
     if not keep.any():
         raise InputError("no point of the mesh meets every --sel and the mask; widen them")
-    return Given(array if keep.all() else masked(array, xr.Variable(mesh.dims, keep)), mesh)
+    return InputQuantity(array if keep.all() else masked(array, xr.Variable(mesh.dims, keep)), mesh)

@@ -19,7 +19,7 @@ from sparsecov.io.classic import require_whole_classic
 from sparsecov.io.fields.backends import damaged
 from sparsecov.io.fields.grib import open_grib
 from sparsecov.io.fields.lazy import OnDisk
-from sparsecov.io.fields.variables import Entry, Wanted, chosen_array, unread
+from sparsecov.io.fields.variables import Entry, Wanted, unread, wanted_array
 from sparsecov.io.fields.zarr_store import open_zarr
 from sparsecov.io.hdf5_guard import require_safe_hdf5
 from sparsecov.io.signature import file_type, is_zarr
@@ -70,7 +70,7 @@ def _open_netcdf(path: PathLike, wanted: Wanted) -> xr.DataArray:
             group = group.groups[step]
             variables |= group.variables
         entries = {name: _entry(variable, path) for name, variable in variables.items()}
-        array = chosen_array(entries, replace(wanted, name=leaf or None), path)
+        array = wanted_array(entries, replace(wanted, name=leaf or None), path)
         dims = variables[str(array.name)].get_dims()
         array.encoding["unlimited_dims"] = {dim.name for dim in dims if dim.isunlimited()}
         return array

@@ -86,7 +86,7 @@ class Entry:
     storage: Storage | np.ndarray
 
 
-def chosen_array(entries: Mapping[str, Entry], wanted: Wanted, path: PathLike) -> xr.DataArray:
+def wanted_array(entries: Mapping[str, Entry], wanted: Wanted, path: PathLike) -> xr.DataArray:
     """Return the wanted variable, unread, with its coordinates and its grid mapping."""
     name = wanted.among(_gridded(entries, wanted.flat), [*entries], path)
     others = {key: entry for key, entry in entries.items() if key != name}

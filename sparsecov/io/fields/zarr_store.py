@@ -13,7 +13,7 @@ from sparsecov._atomic import PathLike
 from sparsecov.cf.packing import Packing
 from sparsecov.errors import InputError, counted, warn
 from sparsecov.io.fields.backends import damaged, entries_of, imported, reading
-from sparsecov.io.fields.variables import Entry, Wanted, chosen_array
+from sparsecov.io.fields.variables import Entry, Wanted, wanted_array
 
 
 def open_zarr(path: PathLike, wanted: Wanted) -> xr.DataArray:
@@ -40,7 +40,7 @@ def open_zarr(path: PathLike, wanted: Wanted) -> xr.DataArray:
                     group = _subgroup(group, groups[depth - 1], path)
                 entries |= entries_of(_opened(store, group.path, path), path)
                 arrays |= dict(group.arrays())
-        array = chosen_array(entries, replace(wanted, name=leaf or None), path)
+        array = wanted_array(entries, replace(wanted, name=leaf or None), path)
         for name in map(str, (array.name, *array.coords)):
             _check_chunks(arrays[name], entries[name], name, path, is_data=name == array.name)
         if absent := _listed_only(zarr, store, groups, arrays):

@@ -3,32 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from sparsecov._arrays import Indices, finite_array
-from sparsecov.cf.axes import Axes, find_axes
-from sparsecov.cf.packing import Packing
-from sparsecov.errors import InputError
-from sparsecov.geometry import seams
+from sparsecov.errors import InputError, SparsecovWarning, counted, warn
 from sparsecov.geometry.cells import without_copies
-from sparsecov.geometry.from_xarray import Periodic, grid_of, without_halo
+from sparsecov.geometry.from_xarray import Periodic
 from sparsecov.geometry.layout import Layout
+from sparsecov.geometry.mesh import Mesh
+from sparsecov.geometry.quantities import Quantity
 from sparsecov.parallel.ranks import Comm
 from sparsecov.samples.copies import sketched_cells
 from sparsecov.samples.ensembles import Center, centered, require_center
 from sparsecov.samples.field import Field
 from sparsecov.samples.intake import screening
 from sparsecov.samples.intake.description import describe_field
-from sparsecov.samples.intake.labelled_source import LabelledSource
-from sparsecov.samples.intake.state_parts import quantities_in
-from sparsecov.samples.intake.timeline import Timeline
-
-if TYPE_CHECKING:
-    import xarray as xr
+from sparsecov.samples.intake.laying_out import LaidOut, lay_out, require_real
+from sparsecov.samples.intake.state_parts import InputQuantity, quantities_in, shared_samples
+from sparsecov.samples.intake.state_source import StateSource
 
 
 def as_field(
@@ -61,9 +60,7 @@ def as_field(
             return data
         return replace(data, layout=Layout.of(replace(data.grid, periodic=bool(periodic))))
     if quantities := quantities_in(data, sample_dims):
-        from sparsecov.samples.intake.state import field_of
-
-        return field_of(quantities, periodic, sample_dims, center, comm)
+        return _from_quantities(quantities, periodic, sample_dims, center, comm)
     if sample_dims is not None:
         raise InputError(
             "sample_dims names dimensions of a DataArray; put an array's samples first"
@@ -79,7 +76,7 @@ def as_field(
     import xarray as xr
 
     array = xr.DataArray(values, dims=("sample", "y", "x"))
-    return _from_labelled(array, periodic, "sample", center, comm)
+    return _from_quantities([InputQuantity(array, None)], periodic, "sample", center, comm)
 
 
 def _unmasked(data: Any) -> np.ndarray:
@@ -87,83 +84,101 @@ def _unmasked(data: Any) -> np.ndarray:
         values = np.ma.asarray(data)
     except (TypeError, ValueError) as error:
         raise InputError(f"the samples must be an array of real numbers: {error}") from None
-    _require_real(values.dtype)
+    require_real(values.dtype)
     if not np.ma.is_masked(values):
         return np.asarray(values)
     return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32), copy=False), np.nan)
 
 
-def _require_real(dtype: np.dtype) -> None:
-    if dtype.kind not in "fiub":
-        raise InputError(f"the samples must be an array of real numbers, not of {dtype}")
-
-
 def _require_samples(n_samples: int, size: int) -> None:
     if n_samples < 2 or size < 1:
         raise InputError(
-            f"the data hold {screening.counted(n_samples, 'usable sample')} of {size:,} variables, "
+            f"the data hold {counted(n_samples, 'usable sample')} of {size:,} variables, "
             "and a covariance needs at least 2; give more times, members or files"
         )
 
 
-def _from_labelled(
-    array: xr.DataArray,
+def _from_quantities(
+    quantities: Sequence[InputQuantity],
     periodic: Periodic,
     sample_dims: str | Sequence[str] | None,
     center: Center,
     comm: Comm,
 ) -> Field:
-    array, axes, space = _lay_out(array, sample_dims)
-    packing = Packing.left_by_xarray(array, flags=True)
-    source = LabelledSource(array.variable, axes.samples, space, packing)
-    timeline = Timeline.of(array, axes.samples)
-    census = screening.take_census(source, timeline.repeated(), comm)
-    steps, cells = _screen(source, timeline, census)
-    layout = Layout(len(cells))
-    if axes.grid is not None:
-        grid = grid_of(array, axes, cells, periodic)
-        cells = without_copies(grid, cells)
-        layout = Layout.of(replace(grid, cell=cells))
-    every_step = np.arange(math.prod(source.sample_shape))
-    field = Field(source, every_step, cells, layout, timeline.time, timeline.month).take(steps)
-    field = centered(field, timeline.ensembles()[steps], center)
-    field = replace(field, span=(census.high - census.low)[cells])
-    field = screening.with_copies_found(field, {"": census.sketch}, timeline.name_step)
-    describe_field(field, [array], timeline)
+    """One Field of the samples that all quantities have, with one pass over each. Collective."""
+    named = [sample_dims] if isinstance(sample_dims, str) else list(sample_dims or ())
+    several = len(quantities) > 1
+    parts: list[LaidOut] = []
+    for quantity in quantities:
+        with _naming(quantity.array.name, several):
+            parts.append(
+                lay_out(quantity, periodic, named, parts[0] if parts else None, not several)
+            )
+    if several:
+        keys = shared_samples({str(part.array.name): part.timeline for part in parts})
+        parts = [replace(p, array=p.array.isel(key)) for p, key in zip(parts, keys, strict=True)]
+    usable, placed, cells, spans, sketches, start = [], [], [], [], {}, 0
+    for part in parts:
+        with _naming(part.array.name, several):
+            census = screening.take_census(part.source, part.timeline.repeated(), comm)
+            own_steps, index = _screen(part, census)
+        usable.append(own_steps)
+        placed += [Quantity.of(part.place, part.levels, index)] if part.place else []
+        cells.append(start + index)
+        spans.append((census.high - census.low)[index])
+        sketches[str(part.array.name) if several else ""] = census.sketch
+        start += math.prod(part.source.grid_shape)
+    steps = reduce(lambda kept, others: kept[np.isin(kept, others)], usable)
+    layout = Layout(sum(map(len, cells)), tuple(placed))
+    _require_samples(len(steps), layout.size)
+    source = StateSource(tuple(part.source for part in parts)) if several else parts[0].source
+    timeline = parts[0].timeline
+    every_step = np.arange(math.prod(timeline.shape))
+    field = Field(source, every_step, np.concatenate(cells), layout, timeline.time, timeline.month)
+    field = centered(field.take(steps), timeline.ensembles()[steps], center)
+    field = replace(field, span=np.concatenate(spans))
+    field = screening.with_copies_found(field, sketches, timeline.name_step)
+    describe_field(field, [part.array for part in parts], timeline)
     return field
 
 
-def _lay_out(
-    array: xr.DataArray, sample_dims: str | Sequence[str] | None
-) -> tuple[xr.DataArray, Axes, tuple[str, ...]]:
-    """The array with only its samples and its dimensions in space, and which those are."""
-    _require_real(array.dtype)
-    if array.size == 0:
-        raise InputError(f"the data {dict(array.sizes)} are empty; check the selection")
-    axes = find_axes(array, sample_dims)
-    if not (rest := [str(dim) for dim in array.dims if dim not in axes.samples]):
-        raise InputError("the data have no dimension besides the samples; give a field")
-    space = axes.grid or (max(rest, key=array.sizes.__getitem__),)
-    n_steps = math.prod(array.sizes[dim] for dim in axes.samples)
-    screening.require_room(n_steps, array.size // n_steps)
-    array = without_halo(array.isel({d: 0 for d in rest if d not in space}), axes)
-    for name in axes.lat, axes.lon:
-        if name is not None and array[name].ndim == 1:
-            seams.check_axis(name, array[name].values.astype(float), longitude=name == axes.lon)
-    return array, axes, space
-
-
-def _screen(
-    source: LabelledSource, timeline: Timeline, census: screening.Census
-) -> tuple[Indices, Indices]:
-    """The usable steps in order, and the usable cells."""
+def _screen(part: LaidOut, census: screening.Census) -> tuple[Indices, Indices]:
+    """The usable steps in order, and the flat index of the usable cells."""
+    timeline, place = part.timeline, part.place
     steps = timeline.order(screening.usable_steps(census, timeline.name_step), census.digest)
     _require_samples(len(steps), len(census.per_cell))
-    if len(source.grid) == 2:
-        return steps, screening.usable_cells(census, timeline.name_step)
-    if gappy := np.count_nonzero(census.per_cell < np.count_nonzero(census.per_step)):
-        raise InputError(
-            f"{gappy:,} of the variables along {source.grid[0]} have missing values, and without "
-            "a 2-D grid nothing would record their leaving; drop or fill them first"
-        )
-    return steps, np.arange(len(census.per_cell))
+    if place is None:
+        if gappy := np.count_nonzero(census.per_cell < np.count_nonzero(census.per_step)):
+            raise InputError(
+                f"{gappy:,} of the variables along {part.space[0]} have missing values, and "
+                "without a 2-D grid nothing would record their leaving; drop or fill them first"
+            )
+        return steps, np.arange(len(census.per_cell))
+    index = screening.usable_cells(census, timeline.name_step)
+    if not isinstance(place, Mesh):
+        return steps, without_copies(place, index)
+    placed = np.isfinite(np.add(*place.x_y()))[index % place.shape[0]]
+    if not placed.any():
+        raise InputError("no point of the mesh has a position; mend its coordinates")
+    if not placed.all():
+        warn(f"left out {counted(np.count_nonzero(~placed), 'cell')} with no position")
+    return steps, index[placed]
+
+
+@contextmanager
+def _naming(name: object, several: bool) -> Iterator[None]:
+    """Say which of several quantities each warning and refusal is about."""
+    if not several:
+        yield
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SparsecovWarning)
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    for item in caught:
+        if issubclass(item.category, SparsecovWarning):
+            warn(f"{name}: {item.message}")
+        else:
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)

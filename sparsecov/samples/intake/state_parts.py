@@ -1,4 +1,4 @@
-"""What a state is made of: which variables, which levels, and the samples that they share."""
+"""What the input is made of: which quantities, which levels, and the samples that they share."""
 
 from __future__ import annotations
 
@@ -34,35 +34,39 @@ _CELLS = (
 )
 
 
-class Given(NamedTuple):
+class InputQuantity(NamedTuple):
     """One quantity as the user gave it, and its mesh if it lies on one."""
 
     array: xr.DataArray
     mesh: Mesh | None
 
 
-def quantities_in(data: Any, sample_dims: str | Sequence[str] | None) -> list[Given]:
+def quantities_in(data: Any, sample_dims: str | Sequence[str] | None) -> list[InputQuantity]:
     """Those of a DataArray, a Dataset or a mapping of DataArrays; none if `data` has no labels."""
     if is_labelled(data):
-        return [Given(data, mesh_of(data, {}))]
+        return [InputQuantity(data, mesh_of(data, {}))]
     several = isinstance(data, Mapping)
     if not several:
-        return data if isinstance(data, list) and data and isinstance(data[0], Given) else []
+        return (
+            data if isinstance(data, list) and data and isinstance(data[0], InputQuantity) else []
+        )
     sample_dims = [sample_dims] if isinstance(sample_dims, str) else sample_dims or ()
     if not is_dataset(data):
         if not data or not all(map(is_labelled, data.values())):
             raise InputError("a mapping of quantities must hold a DataArray for each name")
         return [
-            Given(a.rename(str(name)), mesh_of(a.rename(str(name)), {})) for name, a in data.items()
+            InputQuantity(a.rename(str(name)), mesh_of(a.rename(str(name)), {}))
+            for name, a in data.items()
         ]
     variables = {name: data[name] for name in data.variables}
     arrays = [
-        with_own_coordinates(with_companions(data, name)) for name in _sampled(data, sample_dims)
+        with_own_coordinates(with_companions(data, name))
+        for name in _sampled_variables(data, sample_dims)
     ]
-    return [Given(array, mesh_of(array, variables)) for array in arrays]
+    return [InputQuantity(array, mesh_of(array, variables)) for array in arrays]
 
 
-def _sampled(data: Any, sample_dims: Sequence[str]) -> list[Any]:
+def _sampled_variables(data: Any, sample_dims: Sequence[str]) -> list[Any]:
     bounds = {str(v.attrs.get("bounds")) for v in data.variables.values()}
     fields = [
         name
@@ -98,15 +102,15 @@ def with_own_coordinates(array: xr.DataArray) -> xr.DataArray:
     return array.drop_vars([n for n in angles if n not in listed and n not in array.dims])
 
 
-def level_dim(given: Given, sample_dims: Sequence[str]) -> str | None:
+def level_dim(quantity: InputQuantity, sample_dims: Sequence[str]) -> str | None:
     """The dimension along which the quantity has several levels, if any."""
-    array = given.array
+    array = quantity.array
     spare = [str(d) for d in array.dims if d not in sample_dims and array.sizes[d] > 1]
-    horizontal = given.mesh.dims if given.mesh else grid_dims(array, sample_dims) or spare
+    horizontal = quantity.mesh.dims if quantity.mesh else grid_dims(array, sample_dims) or spare
     cells = [dim for dim in horizontal if re.fullmatch(_CELLS, dim.lower())]
     if array.attrs.get("CDI_grid_type") == "unstructured" or "mesh" in array.attrs:
         cells += [dim for dim in horizontal if role(array, dim) is None]
-    if cells and given.mesh is None and grid_dims(array, sample_dims):
+    if cells and quantity.mesh is None and grid_dims(array, sample_dims):
         raise InputError(
             f"{cells[0]} counts the cells of a mesh without coordinates; name the "
             "model's mesh file with --mesh (in Python, merge it into the Dataset)"

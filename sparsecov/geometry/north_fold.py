@@ -1,4 +1,4 @@
-"""The fold of a tripolar grid, where its last row meets itself running the other way.
+"""The north fold of a tripolar grid, where its last row meets itself running the other way.
 
 A fold is a pair (r, c): the cell at row y and column x is the one at row r - y and column c - x.
 If r is even the fold runs along a row, whose two halves are the same cells; if odd, between rows.
@@ -9,7 +9,7 @@ import numpy as np
 from sparsecov._arrays import Floats, Indices
 from sparsecov.geometry.sphere import cartesian_km
 
-Fold = tuple[int, int]
+NorthFold = tuple[int, int]
 
 # Ocean models copy up to two rows beyond the fold.
 _MOST_REPEATED = 2
@@ -18,7 +18,7 @@ _LEAST_COLUMNS = 8
 _TOLERANCE = 0.3
 
 
-def find_fold(lat: Floats, lon: Floats, periodic: bool) -> Fold | None:
+def find_fold(lat: Floats, lon: Floats, periodic: bool) -> NorthFold | None:
     """The fold at either end of coordinates (rows, columns) that have no cyclic columns."""
     last = len(lat) - 1
     if last < 2 or lat.shape[1] < _LEAST_COLUMNS:
@@ -29,12 +29,12 @@ def find_fold(lat: Floats, lon: Floats, periodic: bool) -> Fold | None:
     return fold and (2 * last - fold[0], fold[1])
 
 
-def distinct_rows(fold: Fold, n_rows: int) -> slice:
+def distinct_rows(fold: NorthFold, n_rows: int) -> slice:
     """The rows that remain once those beyond the fold are cut."""
     return slice(0, fold[0] // 2 + 1) if fold[0] >= n_rows - 1 else slice(-(-fold[0] // 2), n_rows)
 
 
-def mirrored(row: Indices, fold: Fold, periodic: bool) -> Indices:
+def mirrored(row: Indices, fold: NorthFold, periodic: bool) -> Indices:
     """The numbers (..., columns) of a row as they lie across the fold; -1 where it ends."""
     n_columns = row.shape[-1]
     columns = fold[1] - np.arange(n_columns)
@@ -42,7 +42,7 @@ def mirrored(row: Indices, fold: Fold, periodic: bool) -> Indices:
     return np.where(within, row[..., columns % n_columns], -1)
 
 
-def across_fold(numbers: Indices, fold: Fold, periodic: bool, reach: int) -> Indices:
+def across_fold(numbers: Indices, fold: NorthFold, periodic: bool, reach: int) -> Indices:
     """The rows of `numbers` (rows, columns) within `reach` of the fold, on both of its sides."""
     numbers = with_copies(numbers, fold, periodic)
     if fold[0] <= 0:
@@ -52,7 +52,7 @@ def across_fold(numbers: Indices, fold: Fold, periodic: bool, reach: int) -> Ind
     return np.concatenate([near, mirrored(beyond, fold, periodic)])
 
 
-def with_copies(numbers: Indices, fold: Fold, periodic: bool) -> Indices:
+def with_copies(numbers: Indices, fold: NorthFold, periodic: bool) -> Indices:
     """`numbers` (rows, columns), where a cell on the fold that has none takes its copy's."""
     if fold[0] % 2:
         return numbers
@@ -61,7 +61,7 @@ def with_copies(numbers: Indices, fold: Fold, periodic: bool) -> Indices:
     return numbers
 
 
-def second_copies(cells: Indices, fold: Fold, periodic: bool) -> tuple[Indices, Indices]:
+def second_copies(cells: Indices, fold: NorthFold, periodic: bool) -> tuple[Indices, Indices]:
     """Those of `cells` (rows, columns) that repeat one with a smaller number, and that one."""
     row = cells[fold[0] // 2]
     other = mirrored(row, fold, periodic)
@@ -69,7 +69,7 @@ def second_copies(cells: Indices, fold: Fold, periodic: bool) -> tuple[Indices, 
     return row[second], other[second]
 
 
-def _fold_at_end(lat: Floats, lon: Floats, periodic: bool) -> Fold | None:
+def _fold_at_end(lat: Floats, lon: Floats, periodic: bool) -> NorthFold | None:
     from scipy.spatial import KDTree
 
     n_rows, n_columns = lat.shape

@@ -1,0 +1,95 @@
+"""The part of an unread array that --sel and --mask keep."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from sparsecov._atomic import PathLike
+from sparsecov.cf.axes import geographic, grid_axes, grid_dims
+from sparsecov.errors import InputError
+from sparsecov.geometry.from_xarray import grid_of, with_geography
+from sparsecov.geometry.quantities import Quantity
+from sparsecov.geometry.state_arrays import match_single_field
+from sparsecov.io.fields.lazy import masked
+from sparsecov.io.fields.stored import open_stored
+from sparsecov.io.fields.subsets import Request, select
+from sparsecov.io.fields.variables import Wanted
+from sparsecov.samples.intake.state_parts import InputQuantity, level_dim, levels_along
+
+
+class Mask(NamedTuple):
+    path: PathLike
+    wanted: Wanted
+    value: float | None
+
+    @classmethod
+    def of(cls, path: PathLike | None, var: str | None, value: float | None) -> "Mask | None":
+        if path is not None:
+            return cls(
+                path, Wanted(var, "--mask-var", ("mask",), samples=False, labels=True), value
+            )
+        if var is not None or value is not None:
+            raise InputError(
+                "--mask-var and --mask-value describe a mask; name its file with --mask"
+            )
+        return None
+
+
+def select_and_mask(array: xr.DataArray, requests: list[str], mask: Mask | None) -> xr.DataArray:
+    """The part of `array` that the requests and the mask keep."""
+    if mask is None:
+        return select(array, requests)
+    labels = with_geography(open_stored(mask.path, mask.wanted))
+    # A request may choose the mask's level, whether or not the data have levels too.
+    for_mask = [words for words in requests if _is_off_grid(words, labels)]
+    labels = select(labels, for_mask)
+    requests = [w for w in requests if w not in for_mask or Request.parse(w).target(array)]
+    what = f"the mask {mask.path}"
+    located = all(geographic(a, q) for a in (array, labels) for q in ("latitude", "longitude"))
+    if not located and _grid_lengths(labels) == _grid_lengths(array):
+        return select(_apply_mask(array, labels, mask.value, what), requests)
+    return _apply_mask(select(array, requests), labels, mask.value, what)
+
+
+def _grid_lengths(array: xr.DataArray) -> list[int]:
+    return sorted(array.sizes[dim] for dim in grid_dims(array) or ())
+
+
+def _is_off_grid(words: str, array: xr.DataArray) -> bool:
+    name = Request.parse(words).target(array)
+    if name is None or array[name].size == 1:
+        return False
+    return not set(array[name].dims) & set(grid_dims(array) or ())
+
+
+def _apply_mask(
+    array: xr.DataArray, labels: xr.DataArray, value: float | None, what: str
+) -> xr.DataArray:
+    axes = grid_axes(array)
+    if axes.grid is None:
+        raise InputError(f"a mask needs data on a 2-D grid, but these have {dict(array.sizes)}")
+    cells = np.arange(array.sizes[axes.grid[0]] * array.sizes[axes.grid[1]])
+    grid = grid_of(array, axes, cells, False)
+    vertical = level_dim(InputQuantity(array, None), ())
+    quantity, dims = Quantity((grid,)), [*axes.grid]
+    if vertical is not None and level_dim(InputQuantity(labels, None), ()) is not None:
+        levels = levels_along(array, vertical)
+        quantity, dims = Quantity((grid,) * len(levels.values), levels), [vertical, *dims]
+    values = match_single_field(quantity, labels, what).reshape(quantity.shape)
+    return masked(array, xr.Variable(dims, kept_by(values, value, what)))
+
+
+def kept_by(values: np.ndarray, value: float | None, what: str) -> np.ndarray:
+    """Where a mask equals `value`, or without one is neither 0 nor missing."""
+    present = values[np.isfinite(values)]
+    if value is None and np.any(present % 1) and present.min() >= 0 and present.max() <= 1:
+        raise InputError(
+            f"{what} holds fractions from 0 to 1, as of land; say which cells to keep, with "
+            "--mask-value 0 or --mask-value 1"
+        )
+    keep = np.isfinite(values) & (values != 0) if value is None else np.isclose(values, value)
+    if not keep.any():
+        held = ", ".join(f"{number:g}" for number in np.unique(present)[:8]) or "no value"
+        raise InputError(f"{what} keeps no cell: it holds {held} here; choose with --mask-value")
+    return keep
