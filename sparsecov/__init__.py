@@ -37,6 +37,8 @@ _HOMES = {
     "RecursiveFilterCovariance": "covariance.recursive_filter",
     "WaveletCovariance": "covariance.wavelet",
     "averaged_covariance": "samples.averaging",
+    "analyze": "assimilation.analyzing",
+    "tune": "assimilation.tuning",
     "compare": "comparison.run",
     "read_table": "io.tables",
     "select_neighbors": "selection.scan",

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from sparsecov.cli.observations import Sigma, sigma_option
 from sparsecov.cli.options import INPUT_FILE, Callback
-from sparsecov.cli.state_observations import Sigma, operator_for, sigma_of_each, sigma_option
 from sparsecov.cli.table_options import TableOptions
 
 if TYPE_CHECKING:
@@ -46,7 +46,8 @@ class Judging:
         import pandas as pd
 
         from sparsecov.analysis.state_operator import is_projected
-        from sparsecov.cli.observations import stated_variance
+        from sparsecov.assimilation.observation_errors import sigma_of_each, stated_variance
+        from sparsecov.assimilation.placing import operator_for
         from sparsecov.covariance.base import copy_with
         from sparsecov.covariance.diagonal import DiagonalCovariance
 

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from sparsecov.analysis.operator import ObservationOperator
+from sparsecov.assimilation.observation_errors import stated_variance, with_error_model
+from sparsecov.assimilation.observations import USED, Observations
 from sparsecov.cli.ending import stopping_on_sigterm
-from sparsecov.cli.observation_errors import read_error_model
-from sparsecov.cli.observations import stated_variance
 from sparsecov.cli.options import check_outputs, with_comm
 from sparsecov.cli.output import print_json, print_pairs
 from sparsecov.cli.table_options import TableOptions, table_options
@@ -108,13 +107,12 @@ def _noise(frame: pd.DataFrame, scored: Any, options: dict[str, Any]) -> dict[st
     if options["error_model"] is None:
         return {"error_variance": white}
     count = len(frame)
-    unit = ObservationOperator(sp.eye_array(count, format="csr"), *np.zeros((2, count), bool))
-    covered, errors = read_error_model(
-        options["error_model"], unit, frame, None if variance is None else white, Layout(count)
-    )
+    status, identity = np.full(count, USED, dtype=object), sp.eye_array(count, format="csr")
+    rows = Observations(frame, status, identity, variance=None if variance is None else white)
+    covered = with_error_model(rows, Layout(count), options["error_model"])
     if not covered.used.all():
         raise InputError("the error model must cover every observation; choose them with --where")
-    return {"error_variance": errors}
+    return {"error_variance": covered.errors}
 
 
 def _report(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from sparsecov.errors import InputError, counted, warn
-from sparsecov.io.tables import own_terms, winds
+from sparsecov.io.tables import hours_and_pressures, winds
 from sparsecov.io.tables.canonical import FLAG, REJECTED, Reading
 from sparsecov.io.tables.raw import quoted
 from sparsecov.io.tables.request import Request
@@ -40,7 +40,7 @@ def narrow(
                 raise InputError(f"{problem}; {_choice(frame, column)}{role}")
             warn(f"{problem}; fit each alone, or choose with where=")
     if system and "level" not in request.choices and "level" in frame:
-        frame = frame if strict else own_terms.with_one_vertical(frame, request)
+        frame = frame if strict else hours_and_pressures.with_one_vertical(frame, request)
         _require_one_vertical(frame, request.kind)
     if paired:
         frame = winds.paired(frame)

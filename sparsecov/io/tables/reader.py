@@ -6,14 +6,14 @@ from typing import Any
 import pandas as pd
 
 from sparsecov.errors import InputError, warn
-from sparsecov.io.tables import narrowing, own_terms, rows
-from sparsecov.io.tables.account import tell
+from sparsecov.io.tables import hours_and_pressures, narrowing, rows
 from sparsecov.io.tables.canonical import Reading, to_canonical
 from sparsecov.io.tables.columns import CANONICAL
 from sparsecov.io.tables.joining import join
 from sparsecov.io.tables.raw import HIDDEN
 from sparsecov.io.tables.request import Request, several
 from sparsecov.io.tables.sources import raw_table
+from sparsecov.io.tables.summary_log import log_summary
 from sparsecov.io.tables.times import to_windows
 
 
@@ -79,18 +79,18 @@ def read(source: Any, request: Request, *, for_command: bool = False) -> pd.Data
     """As `read_table`. A command cannot tell a table's quantities apart later, as a program can."""
     readings = [to_canonical(raw_table(one, request), request) for one in several(source)]
     frame, first = join(readings), readings[0]
-    frame, request = own_terms.select_hours(frame, request)
+    frame, request = hours_and_pressures.select_hours(frame, request)
     if request.time_window is not None:
         if "time" not in frame:
             raise InputError("--time-window needs times; name them with --column time=NAME")
         # Reports that only the window makes equal are no repeats.
         frame[f"{HIDDEN}exact time"] = frame["time"]
-        if (times := own_terms.windows_in_hours(frame, request)) is None:
+        if (times := hours_and_pressures.windows_in_hours(frame, request)) is None:
             times = to_windows(frame["time"], request.time_window, first.clock)
         frame["time"] = times
     if request.obs_type is not None:
         frame = rows.select_rows(frame, {"type": request.obs_type})
-    frame = own_terms.with_chosen_levels(frame, request)
+    frame = hours_and_pressures.with_chosen_levels(frame, request)
     frame = rows.select_rows(frame, request.where, first.columns)
     frame = frame.rename(
         columns={role: f"{HIDDEN}aside {role}" for role in request.aside - {*request.choices}}
@@ -104,7 +104,7 @@ def read(source: Any, request: Request, *, for_command: bool = False) -> pd.Data
     if not request.keep_repeats:
         frame = rows.drop_repeats(frame)
     frame = frame[[name for name in frame if HIDDEN not in name]].dropna(axis="columns", how="all")
-    tell(frame, readings, request)
+    log_summary(frame, readings, request)
     _warn_of_scattered_times(frame, readings, request)
     order = [name for name in CANONICAL if name in frame]
     return frame[order + [name for name in frame if name not in order]].reset_index(drop=True)

@@ -13,7 +13,7 @@ import pandas as pd
 from sparsecov._arrays import Floats
 from sparsecov.errors import InputError, warn
 from sparsecov.io.tables.arrays import Arrays
-from sparsecov.io.tables.own_terms import HOURS, PRESSURE
+from sparsecov.io.tables.hours_and_pressures import HOURS, PRESSURE
 from sparsecov.io.tables.raw import Quality, RawTable, quoted
 from sparsecov.io.tables.request import Request
 from sparsecov.io.tables.systems.common import (

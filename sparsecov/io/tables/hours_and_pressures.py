@@ -1,4 +1,4 @@
-"""Requests in a system's own terms: GSI's hours from the cycle, and surface pressures as levels."""
+"""Choosing GSI's and IODA's rows by hours from the cycle, and by surface pressures as levels."""
 
 import re
 from dataclasses import replace

@@ -12,8 +12,8 @@ from sparsecov.io.tables.request import Request
 log = logging.getLogger(__name__)
 
 
-def tell(frame: pd.DataFrame, readings: list[Reading], request: Request) -> None:
-    """Log the account of the table that `readings` gave."""
+def log_summary(frame: pd.DataFrame, readings: list[Reading], request: Request) -> None:
+    """Log the source and size of the table, and which columns gave its value, place and time."""
     if not log.isEnabledFor(logging.INFO):
         return
 

@@ -1,0 +1,106 @@
+"""The one record of observations that every step of an assimilation takes and returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from sparsecov._arrays import Floats
+from sparsecov.analysis.problem import error_covariance
+from sparsecov.covariance.base import Covariance
+
+USED, OUTSIDE, ON_LAND = "used", "outside", "on_land"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """p observations in the order of their table. One that is left out keeps its row.
+
+    Attributes:
+        table: the columns of `read_table`, with the model's names in `variable`.
+        status: (p,) `USED`, or why not.
+        operator: H, with a row for each used observation.
+        projected: whether `x` and `y` give the places, rather than `lon` and `lat`.
+        variance: (p,) of the independent errors, or None if nothing gave them.
+        correlated: the whole of R for the used observations, if it is not diagonal.
+        stated: whether the errors are "common" to all, from the "table", or from a "model".
+    """
+
+    table: pd.DataFrame
+    status: NDArray[np.object_]
+    operator: sp.csr_array
+    projected: bool = False
+    variance: Floats | None = None
+    correlated: Covariance | None = None
+    stated: Literal["common", "table", "model"] = "common"
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def used(self) -> NDArray[np.bool_]:
+        return self.status == USED
+
+    def count(self, status: str) -> int:
+        return int(np.count_nonzero(self.status == status))
+
+    @property
+    def places(self) -> tuple[Floats, Floats]:
+        """Latitudes and longitudes (p,), or y and x on a projected mesh."""
+        north, east = ("y", "x") if self.projected else ("lat", "lon")
+        return self.table[north].to_numpy(dtype=float), self.table[east].to_numpy(dtype=float)
+
+    @property
+    def values(self) -> Floats:
+        return self.table["value"].to_numpy(dtype=float)
+
+    @property
+    def quantity(self) -> pd.Series | None:
+        return self.table.get("variable")
+
+    @property
+    def level(self) -> pd.Series | None:
+        return self.table.get("level")
+
+    @property
+    def level_kind(self) -> pd.Series | None:
+        """Such as "pressure" or "surface", where the table says."""
+        return self.table.get("vertical")
+
+    @property
+    def time(self) -> pd.Series | None:
+        return self.table.get("time")
+
+    @property
+    def errors(self) -> Floats | Covariance | None:
+        """R for the used observations, as the solvers take it."""
+        if self.correlated is not None:
+            return self.correlated
+        return None if self.variance is None else self.variance[self.used]
+
+    def leaving_out(self, rows: NDArray[np.bool_], reason: str) -> Observations:
+        """All p observations, with the status `reason` for the used ones among `rows` (p,)."""
+        status = self.status.copy()
+        status[rows & self.used] = reason
+        return replace(self, status=status, **self._operator_and_errors(~rows))
+
+    def select(self, rows: NDArray[np.bool_]) -> Observations:
+        """Only the `rows` (p,), such as one date's. The table's index still numbers them."""
+        return replace(
+            self,
+            table=self.table[rows],
+            status=self.status[rows],
+            variance=None if self.variance is None else self.variance[rows],
+            **self._operator_and_errors(rows),
+        )
+
+    def _operator_and_errors(self, rows: NDArray[np.bool_]) -> dict[str, Any]:
+        kept, correlated = rows[self.used], None
+        if self.correlated is not None and kept.any():
+            correlated = error_covariance(self.correlated, kept)
+        return {"operator": self.operator[np.flatnonzero(kept)], "correlated": correlated}

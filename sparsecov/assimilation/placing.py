@@ -1,0 +1,86 @@
+"""Placing observations on a model: H, and the layer and quantity that each one sees."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from sparsecov._arrays import Indices
+from sparsecov.analysis.operator import ObservationOperator
+from sparsecov.analysis.problem import usable
+from sparsecov.analysis.state_operator import is_projected, quantity_numbers
+from sparsecov.assimilation.observations import ON_LAND, OUTSIDE, USED, Observations
+from sparsecov.cf.units import units_differ
+from sparsecov.covariance.base import Covariance, layout_of
+from sparsecov.errors import warn
+from sparsecov.geometry.layout import Layout
+
+
+def place(frame: pd.DataFrame, covariance: Covariance, interpolation: str) -> Observations:
+    """The rows of a table with their H, and the status of those that the model cannot see."""
+    layout = layout_of(covariance)
+    if layout.grid is None:
+        operator = operator_for(covariance, frame, interpolation)
+        _warn_if_mixed(frame, ("time",))
+        _warn_of_unused_levels(layout, frame)
+    else:
+        _warn_if_mixed(frame, ("time", "level", "type", "variable"))
+        operator = operator_for(covariance, frame[["lat", "lon"]], interpolation)
+    status = np.select([operator.outside, operator.on_land], [OUTSIDE, ON_LAND], USED)
+    return Observations(frame, status.astype(object), operator.matrix, is_projected(layout))
+
+
+def warn_of_unusable(observations: Observations) -> None:
+    """Say how many lie outside or on land, and refuse a table that has no others."""
+    status = observations.status
+    usable(ObservationOperator(observations.operator, status == OUTSIDE, status == ON_LAND))
+
+
+def operator_for(covariance: Covariance, frame: pd.DataFrame, method: Any) -> ObservationOperator:
+    names = ["x", "y"] if is_projected(layout_of(covariance)) else ["lat", "lon"]
+    columns = {n: frame[n].to_numpy() for n in (*names, "variable", "level") if n in frame}
+    return ObservationOperator.from_model(covariance, **columns, method=method)
+
+
+def observed_quantities(layout: Layout, frame: pd.DataFrame) -> Indices:
+    variable = frame["variable"].to_numpy() if "variable" in frame else None
+    return quantity_numbers(layout, variable, len(frame))
+
+
+def _warn_of_unused_levels(layout: Layout, frame: pd.DataFrame) -> None:
+    numbers = observed_quantities(layout, frame)
+    for k, quantity in enumerate(layout.state if "level" in frame else ()):
+        if quantity.levels is None and (count := frame["level"][numbers == k].nunique()) > 1:
+            warn(
+                f"the table has {count} different levels of {quantity.name}, and the model one, "
+                "which all are taken to observe; choose among them with --where level=..."
+            )
+
+
+def observed_layers(layout: Layout, operator: sp.csr_array) -> Indices:
+    """The layer that weighs most in each row."""
+    rows = sp.coo_array(operator)
+    places = rows.row, layout.layer_numbers()[rows.col]
+    shape = rows.shape[0], len(layout.layers)
+    return sp.csr_array((rows.data, places), shape=shape).argmax(axis=1)
+
+
+def unlike_quantities(layout: Layout, operator: sp.csr_array) -> list[str]:
+    """The names of the observed quantities if their units differ, or else an empty list."""
+    if len(layout.state) < 2:
+        return []
+    numbers = np.unique(layout.layer_numbers()[operator.indices])
+    seen = list(dict.fromkeys(layout.layers[number].quantity for number in numbers))
+    units = [quantity.attrs.get("units") for quantity in seen]
+    unlike = any(units_differ(first, second) for first in units for second in units)
+    return [quantity.name for quantity in seen] if unlike else []
+
+
+def _warn_if_mixed(frame: pd.DataFrame, columns: tuple[str, ...]) -> None:
+    for column in columns:
+        if column in frame and (count := frame[column].nunique()) > 1:
+            warn(
+                f"the table has {count} different {column}s, and all are taken to observe the "
+                f"same field; choose among them with --where {column}=..."
+            )

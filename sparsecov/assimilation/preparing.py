@@ -1,0 +1,47 @@
+"""The first steps of every assimilation: B, x_b and the observations, from what a user gives."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from sparsecov.assimilation.background import model_and_background
+from sparsecov.assimilation.observation_errors import Sigma, with_stated_errors
+from sparsecov.assimilation.observations import Observations
+from sparsecov.assimilation.placing import place, warn_of_unusable
+from sparsecov.assimilation.reading import read_observations
+from sparsecov.covariance.base import Covariance, layout_of, require_covariance
+from sparsecov.io.model import load
+
+
+def prepare(
+    model: Any,
+    source: Any,
+    *,
+    background: Any,
+    background_var: Any,
+    sel: Any,
+    sigma_o: Sigma,
+    error_model: Any,
+    observes: Any,
+    interpolation: str,
+    table: Mapping[str, Any],
+) -> tuple[Covariance, Any, Observations]:
+    """Return B, x_b, and the observations with H and their stated R. See `analyze`."""
+    if isinstance(model, str | os.PathLike):
+        model = load(model)
+    covariance, state = model_and_background(
+        require_covariance(model, "the model"), background, _words(background_var), _words(sel)
+    )
+    layout = layout_of(covariance)
+    frame = read_observations(source, layout, _words(observes), table)
+    observations = place(frame, covariance, interpolation)
+    observations = with_stated_errors(observations, layout, sigma_o, error_model)
+    warn_of_unusable(observations)
+    return covariance, state, observations
+
+
+def _words(option: Any) -> list[str]:
+    """An option as the command line spells it: NAME=VALUE for each item of a mapping."""
+    if isinstance(option, Mapping):
+        return [f"{name}={value}" for name, value in option.items()]
+    return [option] if isinstance(option, str) else list(option or ())

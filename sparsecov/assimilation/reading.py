@@ -1,0 +1,45 @@
+"""A user's table of observations, in the terms of a model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from sparsecov.analysis.state_operator import is_projected
+from sparsecov.errors import InputError
+from sparsecov.geometry.layout import Layout
+from sparsecov.io.tables.reader import read, read_table
+from sparsecov.io.tables.request import Request
+
+
+def read_observations(
+    source: Any, layout: Layout, observes: Sequence[str], options: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Read with the `options` of `read_table`; `observes` are NAME=QUANTITY."""
+    defaults = dict(read_table.__kwdefaults__ or {}, kind="observations")
+    if unknown := options.keys() - (defaults.keys() - {"kind", "required"}):
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    request = Request.of(
+        **{**defaults, **options},
+        projected=is_projected(layout),
+        one_quantity=layout.grid is not None,
+    )
+    return _with_model_names(layout, read(source, request, for_command=True), observes)
+
+
+def _with_model_names(layout: Layout, frame: pd.DataFrame, observes: Sequence[str]) -> pd.DataFrame:
+    """The table with the variables that --observes names called as the model calls them."""
+    if not observes:
+        return frame
+    present = frame["variable"].dropna().unique().tolist() if "variable" in frame else []
+    quantities, renames = [quantity.name for quantity in layout.quantities], {}
+    for words in observes:
+        name, _, quantity = words.rpartition("=")
+        if name not in present or quantity not in quantities:
+            raise InputError(
+                f"--observes {words} must join one of the table's variables "
+                f"({', '.join(map(str, present)) or 'it has none'}) to one of the model's "
+                f"({', '.join(quantities)}), as NAME=QUANTITY"
+            )
+        renames[name] = quantity
+    return frame.assign(variable=frame["variable"].astype(object).replace(renames))
