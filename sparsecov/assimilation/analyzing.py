@@ -115,9 +115,10 @@ def analyze(
     sources = {"model": model, "observations": observations, "error_model": error_model}
     for name, source in sources.items():
         record[name] = ", ".join(Path(path).name for path in paths_in(source)) or None
+    parts = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
+    parts.update(n_outside=reports.count(OUTSIDE), n_on_land=reports.count(ON_LAND))
     return TableAnalysis(
-        **{field.name: getattr(result, field.name) for field in fields(result) if field.init}
-        | {"n_outside": reports.count(OUTSIDE), "n_on_land": reports.count(ON_LAND)},
+        **parts,
         _observations=reports,
         _analysed=analysed,
         _record={name: value for name, value in record.items() if value is not None},

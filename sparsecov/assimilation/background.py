@@ -1,13 +1,15 @@
 """The background of an analysis: files, an array, or the model's mean."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sparsecov._arrays import is_labelled
+from sparsecov.cf.units import units_differ
 from sparsecov.covariance.base import Covariance, copy_with, layout_of
 from sparsecov.covariance.isotropic import IsotropicCovariance, on_grid
 from sparsecov.errors import InputError, warn
+from sparsecov.geometry.layout import Layout
 
 
 def paths_in(source: Any) -> list[Any]:
@@ -27,18 +29,25 @@ def model_and_background(
         covariance = _on_background_grid(covariance, background, names, sel)
     layout = layout_of(covariance)
     if paths:
-        from sparsecov.io.fields.on_grid import read_on_grid
-        from sparsecov.io.fields.on_state import read_state
+        from sparsecov.io.fields.background import read_background
 
-        if (grid := covariance.grid) is None:
-            return covariance, read_state(paths, layout, names, sel)
-        name = names[-1] if names else None
-        return covariance, grid.pack(read_on_grid(paths[-1], grid, var=name, sel=sel))
+        return covariance, read_background(paths, layout, names, sel)
     if background is not None:
+        _warn_of_other_units(background, layout)
         return covariance, background
     if any(str(q.attrs.get("long_name")).startswith("NMC difference") for q in layout.quantities):
         warn("this model's mean is a difference of forecasts, not a state; give --background")
     return covariance, covariance.mean
+
+
+def _warn_of_other_units(background: Any, layout: Layout) -> None:
+    for quantity in layout.quantities:
+        array = background.get(quantity.name) if isinstance(background, Mapping) else background
+        units, wanted = getattr(array, "attrs", {}).get("units"), quantity.attrs.get("units")
+        if units_differ(units, wanted):
+            warn(
+                f"the background is in {units}, but the model is in {wanted}; nothing is converted"
+            )
 
 
 def _on_background_grid(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsecov._arrays import Floats, positive_number
+from sparsecov._arrays import Floats, finite_array, positive_number
 from sparsecov._atomic import PathLike
 from sparsecov.analysis.correlated_errors import errors_of
 from sparsecov.analysis.state_operator import is_projected, quantity_numbers
@@ -48,7 +48,7 @@ def with_stated_errors(
     frame = observations.table
     for sigma in sigma_o.values() if isinstance(sigma_o, Mapping) else [sigma_o]:
         if sigma is not None:
-            positive_number(sigma, "sigma_o")
+            positive_number(finite_array(sigma, "sigma_o").tolist(), "sigma_o")
     variance = stated_variance(frame, sigma_of_each(layout, frame, sigma_o))
     own = isinstance(sigma_o, Mapping) or ("error" in frame and (frame["error"] > 0).any())
     if not own and sigma_o and (unlike := unlike_quantities(layout, observations.operator)):

@@ -55,8 +55,7 @@ def departures_by_quantity(result: Any) -> list[dict[str, Any]]:
 
 def write_analysis(path: PathLike, result: Any, n_samples: int | None, seed: int | None) -> None:
     """Write the fields of a result of `analyze`, its settings, and any posterior samples."""
-    from sparsecov.io.gridded import write_gridded
-    from sparsecov.io.state_output import state_file
+    from sparsecov.io.gridded import fields_file
 
     layout, fields = layout_of_analysis(result), fields_of(result)
     attrs = {**result._record, **summary_of(result)}
@@ -64,11 +63,7 @@ def write_analysis(path: PathLike, result: Any, n_samples: int | None, seed: int
         require_memory(40.0 * n_samples * layout.size, f"{n_samples} samples", "draw fewer")
         fields["samples"] = result.sample(n_samples, rng=seed)
         attrs |= {"n_samples": n_samples, "seed": seed}
-    if layout.state:
-        with state_file(path, layout, attrs) as writer:
-            for name, values in fields.items():
-                writer.add(name, field_attrs, len(values) if values.ndim == 2 else None)
-                writer.write(name, values)
-        return
-    variables = {name: (values, field_attrs(name, layout.grid)) for name, values in fields.items()}
-    write_gridded(path, layout.grid, variables, attrs=attrs)
+    with fields_file(path, layout, attrs, fields=fields) as writer:
+        for name, values in fields.items():
+            writer.add(name, field_attrs, len(values) if values.ndim == 2 else None)
+            writer.write(name, values)

@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sparsecov import gcv
 from sparsecov._arrays import Seed
 from sparsecov._atomic import PathLike
@@ -16,6 +18,7 @@ from sparsecov.assimilation.preparing import prepare
 from sparsecov.covariance.base import Covariance, copy_with, layout_of
 from sparsecov.covariance.isotropic import IsotropicCovariance, on_grid
 from sparsecov.covariance.scaled import inflated, placed_like
+from sparsecov.covariance.sums import SumCovariance
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.parallel.ranks import Comm
@@ -72,6 +75,7 @@ def tune(
     interpolation: str = "auto",
     lam: float | Sequence[float] | None = None,
     length_km: Sequence[float] | None = None,
+    share: Sequence[float] | None = None,
     criterion: Any = "gcv",
     trace: Any = "exact",
     n_probes: int | None = None,
@@ -88,6 +92,7 @@ def tune(
         sigma_o, error_model, observes, interpolation: as for `analyze`.
         lam: where to look for λ, which multiplies the precision; by default found from the data.
         length_km: where to look for the length scale of an isotropic model.
+        share: where to look, between 0 and 1, for the first term's share of a sum's weights.
         criterion, trace, n_probes, distribution, solver, rng, comm: as for `gcv.tune`.
         **table: the options of `read_table` that choose and parse rows, such as `where`.
 
@@ -133,7 +138,7 @@ def tune(
     known: Any = sigma_o if common else None
     if common and known is None and criterion == "unbiased_risk":
         raise InputError("the unbiased risk needs the observations' error; give --sigma-o")
-    shape = _given(length_km=length_km)
+    shape = _given(length_km=length_km, share=share)
     tuning = gcv.tune(
         _family(covariance, shape) if shape else covariance,
         reports.operator,
@@ -170,6 +175,10 @@ def _given(**options: Any) -> dict[str, Any]:
 
 def _family(covariance: Covariance, shape: Mapping[str, Any]) -> Callable[..., Covariance]:
     """The model as a function of the parameters in `shape`."""
+    if "length_km" not in shape:
+        return _by_share(covariance, shape["share"])
+    if "share" in shape:
+        raise InputError("--length-km is for an isotropic model and --share for a sum; give one")
     if not isinstance(covariance, IsotropicCovariance):
         raise InputError("--length-km needs an isotropic model; this one has no length scale")
 
@@ -178,3 +187,18 @@ def _family(covariance: Covariance, shape: Mapping[str, Any]) -> Callable[..., C
         return on_grid(covariance, covariance.grid, covariance.sigma, correlation)
 
     return with_length
+
+
+def _by_share(covariance: Covariance, shares: Any) -> Callable[..., Covariance]:
+    """The sum's weights keep their total, and those after the first their proportions."""
+    if not isinstance(covariance, SumCovariance) or len(covariance.terms) < 2:
+        raise InputError("--share needs a sum of models; make one with a + b in Python")
+    if not all(0 < share < 1 for share in np.ravel(shares)):
+        raise InputError("--share must lie between 0 and 1, as in 0.05:0.95")
+    total, others = sum(covariance.weights), np.array(covariance.weights[1:])
+
+    def with_share(share: float) -> Covariance:
+        weights = total * np.append(share, (1 - share) * others / others.sum())
+        return placed_like(SumCovariance(covariance.terms, weights), covariance)
+
+    return with_share

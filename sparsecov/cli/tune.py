@@ -46,6 +46,12 @@ if TYPE_CHECKING:
     help="Also tune the length scale of an isotropic model, in this range or list.",
 )
 @click.option(
+    "--share",
+    metavar="LOW:HIGH",
+    callback=scan,
+    help="Also tune the first term's share of a sum's weights, in this range or list below 1.",
+)
+@click.option(
     "--criterion",
     type=click.Choice(["gcv", "gml", "unbiased_risk"]),
     default="gcv",
@@ -97,7 +103,9 @@ def command(
 
     with together(comm):
         check_outputs(input_paths(options), output, figure_path=figure_path)
-        n_lambdas, *others = (len(set(options[name] or ())) for name in ("lam", "length_km"))
+        n_lambdas, *others = (
+            len(set(options[name] or ())) for name in ("lam", "length_km", "share")
+        )
         if figure_path is not None and n_lambdas == 1 and max(others) < 2:
             raise InputError("--plot has no curve to draw for one λ; give --lambda a range")
     tuning = tune(**as_arguments(options), rng=seed or 0, comm=comm)
