@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from states import OBSERVATIONS, SIGMAS, ocean
+from states import OBSERVATIONS, SIGMAS, model_of, ocean
 
 import sparsecov
 from sparsecov.analysis import ObservationOperator
@@ -74,9 +74,7 @@ def test_analyze_gives_the_commands_answer(flags, options):
 def test_analyze_gives_the_commands_answer_on_a_state():
     ocean().to_netcdf("ocean.nc")
     OBSERVATIONS.to_csv("obs.csv", index=False)
-    assert (
-        main(["fit", "ocean.nc", "--var", "temp,salt,ssh", "-o", "model.nc"]) == 0
-    )
+    sparsecov.save(model_of(ocean()), "model.nc")
     flags = ["--background", "ocean.nc", "--sel", "time=2001-01-03", *SIGMAS]
     assert main(["analyze", "model.nc", "obs.csv", "-o", "out.nc", *flags]) == 0
     sigma_o = {"temp": 0.5, "salt": 0.02, "ssh": 0.1}
@@ -114,7 +112,22 @@ def test_tune_finds_the_share_of_a_sum_with_the_least_gcv():
         rest = np.linalg.inv(H @ b @ H.T + np.eye(70))
         return np.sum((rest @ table.value) ** 2) / np.trace(rest) ** 2
 
-    assert main(["tune", "sum.nc", "obs.csv", "--lambda", "0.5", "--share", "0.02:0.98", "-o", "tuned.nc"]) == 0
+    assert (
+        main(
+            [
+                "tune",
+                "sum.nc",
+                "obs.csv",
+                "--lambda",
+                "0.5",
+                "--share",
+                "0.02:0.98",
+                "-o",
+                "tuned.nc",
+            ]
+        )
+        == 0
+    )
     tuned = sparsecov.load("tuned.nc")
     share, inflation = (tuned.attrs["tuning"][name] for name in ("share", "inflation"))
     assert share == pytest.approx(min(shares, key=score), abs=0.02)
