@@ -117,7 +117,7 @@ class Grid:
         return self._layout().to_xarray(values, name)
 
     def _layout(self) -> Layout:
-        # The one circle of imports: a layout holds grids, and a grid's public methods need one.
+        # A circle of imports: a layout holds grids, and a grid's public methods need one.
         from sparsecov.geometry.layout import Layout
 
         return Layout.of(self)
