@@ -87,6 +87,7 @@ nav:
           - reference/sparsecov.plot.md
           - reference/sparsecov.residuals.md
           - reference/sparsecov.spectral.md
+      - Glossary: glossary.md
       - The model file: file-format.md
       - Performance: performance.md
       - Changelog: changelog.md

@@ -40,6 +40,7 @@ _HOMES = {
     "analyze": "assimilation.analyzing",
     "tune": "assimilation.tuning",
     "compare": "comparison.run",
+    "open_field": "io.fields.as_xarray",
     "read_table": "io.tables",
     "select_neighbors": "selection.scan",
     "load": "io.model",

@@ -19,13 +19,11 @@ def command(model: Path, output: Path, as_json: bool) -> None:
     model of several layers they run by quantity, then level, as its group `layout` lists.
     """
     from sparsecov._atomic import check_output
-    from sparsecov.covariance.base import sparse_inverse
     from sparsecov.io.export import export_precision, export_suffix
     from sparsecov.io.model import load
 
     check_output(output, [model])
     export_suffix(output)
     covariance = load(model)
-    export_precision(covariance, output)
-    n_nonzeros = sparse_inverse(covariance).nnz
+    n_nonzeros = export_precision(covariance, output)
     print_result({"output": output, "n": covariance.size, "n_nonzeros": n_nonzeros}, as_json)

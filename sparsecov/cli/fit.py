@@ -134,11 +134,9 @@ def command(
     with stopping_on_sigterm(checkpoint, comm):
         from sparsecov._atomic import check_output
         from sparsecov.covariance.base import copy_with, layout_of
-        from sparsecov.io.fields.on_grid import read_on_grid
-        from sparsecov.io.fields.stored import Wanted, open_stored
+        from sparsecov.io.fields.on_grid import read_regions
         from sparsecov.io.model import save
         from sparsecov.parallel.tasks import together
-        from sparsecov.selection.middle_range import middle_correlations, warn_of_middle_range
         from sparsecov.selection.plan.shrinkage import require_shrinkage
         from sparsecov.selection.scan import select_neighbors, stencils_of
 
@@ -151,31 +149,22 @@ def command(
             if is_root(comm):
                 check_output(output, [*source.inputs, labels_file])
         field = source.open(comm)
-        if labels_file is not None and field.grid is not None:
+        if labels_file is not None:
             with together(comm):
-                blocks = read_on_grid(
-                    labels_file,
-                    field.grid,
-                    var=blocks_var,
-                    what="the regions",
-                    option="--blocks-var",
-                    same_units=False,
-                )
-        elif labels_file is not None:
-            with together(comm):
-                wanted = Wanted(blocks_var, "--blocks-var", samples=False, flat=True)
-                blocks = open_stored(labels_file, wanted)
-        scan = select_neighbors(field, blocks=blocks, checkpoint=checkpoint, comm=comm, **options)
+                blocks = read_regions(labels_file, field.grid, blocks_var)
+        scan = select_neighbors(
+            field,
+            blocks=blocks,
+            check_correlations=True,
+            checkpoint=checkpoint,
+            comm=comm,
+            **options,
+        )
         if not is_root(comm):
             return
         model = scan.covariance
         if output is not None:
             save(copy_with(model, attrs=source.attrs()), output)
-        middle = None
-        if model.block is None and field.layout.quantities:
-            removed = {name: options[name] for name in ("deseason", "detrend")}
-            if middle := middle_correlations(model, field, **removed):
-                warn_of_middle_range(middle)
 
     periodic = field.layout.periodic
     summary = {
@@ -188,8 +177,8 @@ def command(
         "selected": scan.selected,
     }
     if as_json:
-        middle_range = middle and middle._asdict()
-        print_json({**summary, "middle_correlations": middle_range, "models": scan.models})
+        middle = scan.middle_correlations
+        print_json({**summary, "middle_correlations": middle, "models": scan.models})
     else:
         wrap = "wraps" if periodic else "does not wrap"
         regions = "" if model.block is None else f" in {summary['n_blocks']} blocks"

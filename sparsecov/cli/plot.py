@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from sparsecov.cli.options import INPUT_FILE, check_outputs, output_option
 from sparsecov.errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from sparsecov.covariance.base import Covariance
 
 Point = int | tuple[float, float] | None
 
@@ -61,8 +56,11 @@ def _point(_: click.Context, __: click.Parameter, text: str | None) -> Point:
 @output_option("Write the figure here, as .png, .pdf or .svg.", required=True)
 def command(path: Path, show: str, point: Point, output: Path, **layer: Any) -> None:
     """Draw a model file, or the analysis that `sparsecov analyze` wrote."""
+    from sparsecov import plot
+    from sparsecov.io.analysis_file import read_if_analysis
     from sparsecov.io.model import load
     from sparsecov.plot.figures import save_figure
+    from sparsecov.plot.pictures import model_figure
 
     check_outputs([path], figure_path=output)
     if point is not None and show not in (
@@ -77,56 +75,10 @@ def command(path: Path, show: str, point: Point, output: Path, **layer: Any) -> 
     if (layer and show in ("criteria", "convergence")) or (show == "vertical" and "level" in layer):
         flag = "--level" if "level" in layer else "--var"
         raise InputError(f"{flag} has no effect on --show {show}; leave it out")
-    if _is_analysis(path):
+    if (analysis := read_if_analysis(path)) is not None:
         if show != "summary" or point is not None:
             raise InputError(f"{path} is an analysis, and --show and --point are for models")
-        figure = _analysis_figure(path, layer)
+        figure = plot.plot_analysis(analysis, **layer)
     else:
-        figure = _model_figure(load(path), show, point, layer)
+        figure = model_figure(load(path), show, point, layer)
     save_figure(figure, output)
-
-
-def _is_analysis(path: Path) -> bool:
-    """Whatever is not an analysis goes to `load`, which says what is wrong with it."""
-    import netCDF4
-
-    from sparsecov.io.hdf5_guard import require_safe_hdf5
-
-    require_safe_hdf5(path)
-    try:
-        with netCDF4.Dataset(path.resolve()) as dataset:
-            names = dataset.variables
-            starts = [name.removesuffix("analysis") for name in names if name.endswith("analysis")]
-            return any(f"{start}increment" in names for start in starts)
-    except OSError:
-        return False
-
-
-def _analysis_figure(path: Path, layer: dict[str, Any]) -> Figure:
-    import xarray as xr
-
-    from sparsecov.plot.analysis import plot_analysis
-
-    return plot_analysis(
-        xr.load_dataset(path.resolve(), engine="netcdf4", decode_times=False), **layer
-    )
-
-
-def _model_figure(covariance: Covariance, show: str, point: Point, layer: dict[str, Any]) -> Figure:
-    from sparsecov import plot
-    from sparsecov.plot.figures import new_figure
-    from sparsecov.plot.maps import map_panels
-    from sparsecov.plot.points import Places
-
-    name = "vertical_correlation" if show == "vertical" else show.replace("-", "_")
-    draw = getattr(plot, f"plot_{name}")
-    if show in ("summary", "response"):
-        return draw(covariance, point, **layer)
-    place = Places.of(covariance, layer.get("variable"), layer.get("level")).grid
-    if place is None or show not in ("variance", "correlation", "length-scale"):
-        figure = new_figure(*((6.5, 5.2) if show == "vertical" else (6, 4)))
-        ax = figure.add_subplot()
-    else:
-        figure, (ax,) = map_panels(place, 1)
-    draw(covariance, *([] if point is None else [point]), ax=ax, **layer)
-    return figure

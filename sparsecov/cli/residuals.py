@@ -221,7 +221,8 @@ def command(
     """
     from sparsecov import residuals
     from sparsecov.cli import residuals_report as report
-    from sparsecov.cli.residuals_files import Files, with_observation
+    from sparsecov.cli.residuals_files import Files
+    from sparsecov.io.residual_outputs import with_observation
     from sparsecov.parallel.tasks import together
     from sparsecov.residuals.data.bias import Bias
     from sparsecov.residuals.robustness import robustness_of
@@ -231,7 +232,14 @@ def command(
         chosen = {name: options.pop(name) for name in _MODEL_OPTIONS}
         model = residuals.ErrorModel(correlation, winds=winds or None, **chosen)
         target = {name: options.pop(name) for name in _TARGET_OPTIONS}
-        files = Files(paths, output, bias_output, figure_path, removed, **target)
+        files = Files(
+            paths,
+            output=output,
+            bias_output=bias_output,
+            plot=figure_path,
+            removed=removed,
+            **target,
+        )
         options["predictors"] = options["predictors"] or None
         if removed and options["gross_error"] is None:
             raise InputError("--removed lists what --gross-error takes out; give that too")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import logging
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,13 +19,9 @@ from sparsecov.cli.options import (
     plot_option,
 )
 from sparsecov.cli.output import print_json, print_pairs, print_table
-from sparsecov.errors import EstimationError, SparsecovWarning, warn
 
 if TYPE_CHECKING:
-    from sparsecov.spectral.power import Power
     from sparsecov.spectral.result import SpectralFit
-
-logger = logging.getLogger(__name__)
 
 
 @click.command()
@@ -57,15 +51,11 @@ logger = logging.getLogger(__name__)
 @json_option
 def command(
     source: FieldInput,
-    deseason: bool,
-    detrend: bool,
     models: list[str],
-    basis: str | list[str],
-    spacing: list[float] | None,
-    max_degree: int | None,
     output: Path | None,
     figure_path: Path | None,
     as_json: bool,
+    **options: Any,
 ) -> None:
     """Estimate a covariance that is diagonal in a spectral basis.
 
@@ -74,23 +64,19 @@ def command(
     from sparsecov.covariance.base import copy_with
     from sparsecov.io.model import save
     from sparsecov.spectral.basis import basis_name, length_unit
-    from sparsecov.spectral.choice import basis_for, require_basis
-    from sparsecov.spectral.models import MODELS, require_model
-    from sparsecov.spectral.power import Departures, Power
+    from sparsecov.spectral.choice import require_basis
+    from sparsecov.spectral.fit import fit_spectrum
     from sparsecov.spectral.result import figures_of
+    from sparsecov.spectral.several import model_names
 
-    names = list(MODELS[1:]) if models == ["all"] else list(dict.fromkeys(models))
-    for name in names:
-        require_model(name)
-    require_basis(basis)
+    model_names(models)
+    require_basis(options["basis"])
     check_outputs(source.inputs, output, figure_path=figure_path)
 
     field = source.open()
-    modes = basis_for(field, basis, spacing=spacing, max_degree=max_degree)
-    logger.info("transforming %d samples with %s", field.n_samples, modes)
-    power = Power.of(Departures.of(field, deseason=deseason, detrend=detrend), modes, checked=True)
-    fits, failures = _fit_each(power, names)
-    selected = _select(fits)
+    selected = fit_spectrum(field, models, **options)
+    fits, modes = list(selected.fits.values()), selected.basis
+    failures = [{"model": name, "reason": reason} for name, reason in selected.failures.items()]
 
     if figure_path is not None:
         from sparsecov.plot.figures import new_figure, save_figure
@@ -100,8 +86,8 @@ def command(
         plot_spectrum(fits, ax=figure.subplots())
         save_figure(figure, figure_path)
     if output is not None:
-        options = {**source.attrs(), "deseason": deseason, "detrend": detrend}
-        save(copy_with(selected.covariance, attrs=options), output)
+        record = source.attrs() | {name: options[name] for name in ("deseason", "detrend")}
+        save(copy_with(selected.covariance, attrs=record), output)
 
     summary = {
         "n": field.size,
@@ -117,40 +103,6 @@ def command(
         print_json({**summary, "models": [figures_of(fit) for fit in fits] + failed})
     else:
         _print_tables(summary, fits, failures)
-
-
-def _select(fits: list[SpectralFit]) -> SpectralFit:
-    """The lowest BIC, but never a wrong total variance where another model has it right."""
-    from sparsecov.spectral.models import misses_variance
-
-    ranked = sorted(fits, key=lambda fit: float("inf") if fit.bic is None else fit.bic)
-    lowest = ranked[0]
-    selected = next((fit for fit in ranked if not misses_variance(fit)), lowest)
-    if selected is not lowest:
-        warn(
-            f"selected {selected.model}: {lowest.model} has the lowest BIC but misses the "
-            f"variance; --model {lowest.model} takes it all the same"
-        )
-    return selected
-
-
-def _fit_each(power: Power, names: list[str]) -> tuple[list[SpectralFit], list[dict[str, str]]]:
-    """The fits, and why the other models have none. At least one must succeed."""
-    from sparsecov.spectral.models import fit_model
-
-    fits, errors = [], {}
-    for name in names:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SparsecovWarning)
-            try:
-                fits.append(fit_model(power, name))
-            except EstimationError as error:
-                errors[name] = error
-        for warning in caught:
-            warn(f"{name}: {warning.message}")
-    if not fits:
-        raise errors[names[0]]
-    return fits, [{"model": name, "reason": str(error)} for name, error in errors.items()]
 
 
 def _print_tables(

@@ -11,6 +11,7 @@ import numpy as np
 from sparsecov._arrays import Floats, Indices
 from sparsecov.cf.axes import coordinate_quantity, geographic, role
 from sparsecov.errors import InputError
+from sparsecov.geometry.carried_mesh import carried_mesh
 from sparsecov.geometry.from_xarray import descriptive
 from sparsecov.geometry.grid import Coordinate
 from sparsecov.geometry.mesh import (
@@ -79,6 +80,8 @@ def mesh_of(array: xr.DataArray, variables: Variables, *, by_size: bool = False)
 
     With `by_size` they come from another file, which may call the dimension otherwise.
     """
+    if not by_size and (carried := carried_mesh(array)) is not None:
+        return carried
     lat, lon = geographic(array, "latitude"), geographic(array, "longitude")
     if lat and lon and len({*array[lat].dims, *array[lon].dims}) == 2:
         return None

@@ -10,8 +10,11 @@ from sparsecov.covariance.base import Covariance, sparse_inverse
 from sparsecov.errors import InputError
 
 
-def export_precision(covariance: Covariance, path: PathLike) -> None:
-    """Write the precision matrix as Matrix Market (.mtx) or for `scipy.sparse.load_npz` (.npz)."""
+def export_precision(covariance: Covariance, path: PathLike) -> int:
+    """Write the precision matrix as Matrix Market (.mtx) or for `scipy.sparse.load_npz` (.npz).
+
+    Returns the number of its entries.
+    """
     suffix = export_suffix(path)
     if (precision := sparse_inverse(covariance)) is None:
         raise InputError(
@@ -25,6 +28,7 @@ def export_precision(covariance: Covariance, path: PathLike) -> None:
             comment = " Precision matrix from sparsecov, in the order of the model's variables"
             lower = sp.tril(precision, format="coo")
             scipy.io.mmwrite(file, lower, comment=comment, symmetry="symmetric")
+    return int(precision.nnz)
 
 
 def export_suffix(path: PathLike) -> str:

@@ -139,6 +139,8 @@ class NeighborScan:
         selected: its number of neighbours.
         fits, failures: each stencil's `PrecisionFit`, or the error that it ended with.
         models: one dict of figures for each stencil, as in the paper's Table II.
+        middle_correlations: with `check_correlations`, the mean correlation 4 to 10 cells apart of
+            the `model` and the `samples`, and the `standard_error` of their difference.
     """
 
     selected: int
@@ -146,6 +148,7 @@ class NeighborScan:
     fits: dict[int, PrecisionFit]
     failures: dict[int, EstimationError]
     models: list[dict[str, Any]]
+    middle_correlations: dict[str, float] | None = None
 
     @property
     def best(self) -> PrecisionFit:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,11 +14,13 @@ from sparsecov.errors import EstimationError, InputError, warn
 from sparsecov.geometry.graph import STENCILS, require_stencil
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.state_graphs import Coupling, graphs_on
-from sparsecov.parallel.ranks import Comm
+from sparsecov.parallel.collectives import broadcast
+from sparsecov.parallel.ranks import Comm, is_root
 from sparsecov.parallel.tasks import together
 from sparsecov.samples.ensembles import Center
 from sparsecov.samples.intake.stages import Periodic, as_field
 from sparsecov.selection.criteria import Criterion, preferred, require_criterion
+from sparsecov.selection.middle_range import middle_correlations, warn_of_middle_range
 from sparsecov.selection.newton.fitter import Settings, Solver
 from sparsecov.selection.newton.iteration import MAX_ITERATIONS
 from sparsecov.selection.newton.sizing import least_factor_entries, require_fit_memory
@@ -45,6 +48,7 @@ def select_neighbors(
     blocks: Any = None,
     level_reach: int = 1,
     cross_neighbors: int = 0,
+    check_correlations: bool = False,
     solver: Solver = "auto",
     max_iterations: int = MAX_ITERATIONS,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -72,6 +76,8 @@ def select_neighbors(
             default, removes one mean of all samples.
         blocks: fit a block-diagonal model, on a tiling (rows, columns) or on the regions of an
             array of integer labels with the grid's shape.
+        check_correlations: compare the model's correlations 4 to 10 cells apart with the samples',
+            and warn if they differ, as the command does. A model in blocks is not checked.
         comm: MPI ranks, which share the stencils, tiles, blocks, folds or dense Hessian.
 
     Returns:
@@ -136,6 +142,14 @@ def select_neighbors(
     record = {**anomaly_options, **centering, **joints, "criterion": criterion}
     scan = _choose(results, criterion, record)
     warn_of_changes(scan.best, samples.size)
+    if check_correlations and scan.covariance.block is None:
+        middle = None
+        with together(comm):
+            if is_root(comm):
+                middle = middle_correlations(scan.covariance, samples, **anomaly_options)
+        if middle := broadcast(middle, comm):
+            warn_of_middle_range(middle)
+            return replace(scan, middle_correlations=middle._asdict())
     return scan
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,11 +15,14 @@ from sparsecov.spectral.decay import Decay
 from sparsecov.spectral.models import fit_model, require_model
 from sparsecov.spectral.power import Departures, Power, read_field
 from sparsecov.spectral.result import SpectralFit
+from sparsecov.spectral.several import best_of, model_names
+
+logger = logging.getLogger(__name__)
 
 
 def fit_spectrum(
     field: Any,
-    model: str | Decay = "matern",
+    model: str | Decay | list[str] = "matern",
     *,
     basis: BasisChoice = "auto",
     spacing: ArrayLike | None = None,
@@ -36,7 +40,8 @@ def fit_spectrum(
         field: a DataArray, an array (N, ny, nx), or samples (N, n) along a line or at the points
             of a given basis. Land inside the domain is refused.
         model: "sample"; "diagonal"; a decay, which is "exponential", "powerlaw",
-            "exponential-floor" or "matern"; or your own `Decay`.
+            "exponential-floor" or "matern"; or your own `Decay`. Of a list of names the lowest BIC
+            is selected, among those that hold the samples' variance; ["all"] is all but "sample".
         basis: "sine", "cosine", "fourier", one of these for each axis in the field's order,
             "sphere", or a basis. "auto" is the sphere for a global grid, and else cosines, with
             Fourier modes along a longitude that wraps.
@@ -65,8 +70,13 @@ def fit_spectrum(
         >>> sparsecov.spectral.fit_spectrum(field, "diagonal").covariance.sample(3, rng=0).shape
         (3, 20)
     """
-    require_model(model)
+    if isinstance(model, list):
+        model = model_names(model)
+    else:
+        require_model(model)
     samples = read_field(field, periodic, sample_dims, center)
     modes = basis_for(samples, basis, spacing=spacing, max_degree=max_degree)
+    logger.info("transforming %d samples with %s", samples.n_samples, modes)
     departures = Departures.of(samples, mean=mean, deseason=deseason, detrend=detrend)
-    return fit_model(Power.of(departures, modes, checked=True), model)
+    power = Power.of(departures, modes, checked=True)
+    return best_of(power, model) if isinstance(model, list) else fit_model(power, model)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class SpectralFit:
         n_samples, dof: N, and ν: N less what the mean, seasons and trend used up.
         log_likelihood: of the ν independent departures; None if the estimate is singular.
         n_parameters: those of the covariance; the mean's are not counted.
+        fits, failures: if a list of models was given, each one's fit by name, or why it has none.
     """
 
     model: str
@@ -54,6 +55,8 @@ class SpectralFit:
     n_parameters: int
     _spread: Spread
     _widened: tuple[Floats, float] | None = None
+    fits: dict[str, SpectralFit] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
 
     @property
     def aic(self) -> float | None:

@@ -1,5 +1,7 @@
 """A file of labels, such as those of regions, laid on a given grid."""
 
+from typing import Any
+
 from sparsecov._arrays import Floats
 from sparsecov._atomic import PathLike
 from sparsecov.geometry.grid import Grid
@@ -18,3 +20,12 @@ def read_on_grid(
     array = open_stored(path, Wanted(var, option, usual, samples=False, labels=not same_units))
     describe_array(array, what)
     return grid.unpack(match_single_field(Quantity((grid,)), array, f"{what} {path}"))
+
+
+def read_regions(path: PathLike, grid: Grid | None, var: str | None) -> Any:
+    """The labels of `--blocks`: on the grid, or for layers and meshes as they are stored."""
+    if grid is None:
+        return open_stored(path, Wanted(var, "--blocks-var", samples=False, flat=True))
+    return read_on_grid(
+        path, grid, var=var, what="the regions", option="--blocks-var", same_units=False
+    )

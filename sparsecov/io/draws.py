@@ -1,0 +1,42 @@
+"""A file of random fields from a model, drawn and written a batch at a time."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsecov._atomic import require_space
+from sparsecov.covariance.base import Covariance, copy_with, layout_of
+from sparsecov.io.gridded import fields_file, stored_size
+
+logger = logging.getLogger(__name__)
+
+
+def write_draws(
+    path: Path, covariance: Covariance, n_samples: int, seed: int, *, anomalies: bool, source: str
+) -> str:
+    """Write `covariance.sample(n_samples, rng=seed)`, and return the names of its variables."""
+    layout, size = layout_of(covariance), covariance.size
+    needed = 8 * n_samples * stored_size(layout)
+    require_space(path, needed, "draw fewer samples, or write elsewhere")
+    if anomalies:
+        covariance = copy_with(covariance, mean=np.zeros(size))
+
+    def attrs_of(field: str, place: Any) -> dict[str, Any]:
+        attrs = place.attrs if place else {}
+        return {key: attrs[key] for key in attrs if not (anomalies and key == "standard_name")}
+
+    rng = np.random.default_rng(seed)
+    record = {"model": source, "seed": seed, "anomalies": anomalies}
+    with fields_file(path, layout, record) as writer:
+        writer.add("", attrs_of, n_samples)
+        batch = max(1, writer.batch * size // max(covariance.control_size, size))
+        for first in range(0, n_samples, batch):
+            last = min(first + batch, n_samples)
+            writer.write("", covariance.sample(last - first, rng=rng), first)
+            logger.info(
+                "drew %d of %d samples", last, n_samples, extra={"progress": (last, n_samples)}
+            )
+    names = [(q.places[0].name or "samples").replace("/", "_") for q in layout.quantities]
+    return ", ".join(names) or "samples"
