@@ -160,7 +160,9 @@ def with_copies_found(
     own = {name: sketch[field.steps] for name, sketch in sketches.items()}
     own = {name: values[:, np.isfinite(values).all(axis=0)] for name, values in own.items()}
     for name, values in own.items():
-        ratios = _wildness(values, field.ensemble)
+        # A mark for missing data has its own warning, with the right remedy.
+        marks = [v for v in (values.min(initial=0), values.max(initial=0)) if _looks_like_mark(v)]
+        ratios = _wildness(values[:, ~np.isin(values, marks).any(axis=0)], field.ensemble)
         wild = np.flatnonzero(ratios > (_WILD if len(ratios) >= _FEW else _WILD_AMONG_FEW))
         if len(wild):
             worst = wild[np.argmax(ratios[wild])]
@@ -202,12 +204,14 @@ def _digest(values: np.ndarray, present: np.ndarray) -> int:
     return int.from_bytes(hashlib.blake2b(canonical.tobytes(), digest_size=7).digest()) + 1
 
 
+def _looks_like_mark(value: float) -> bool:
+    huge = np.isclose(abs(value), [1e20, 1e30, 1e34, 1e35, 1e36, 9.96921e36], rtol=1e-6, atol=0)
+    return bool(huge.any() or np.isclose(value, _USUAL_MARKS, rtol=1e-7, atol=0).any())
+
+
 def warn_of_undeclared_marks(low: Floats, high: Floats) -> None:
     for extremes, extreme in (low, low.min()), (high, high.max()):
-        huge = np.isclose(
-            abs(extreme), [1e20, 1e30, 1e34, 1e35, 1e36, 9.96921e36], rtol=1e-6, atol=0
-        )
-        if huge.any() or np.isclose(extreme, _USUAL_MARKS, rtol=1e-7, atol=0).any():
+        if _looks_like_mark(extreme):
             cells = counted(np.count_nonzero(extremes == extreme), "cell")
             warn(
                 f"the value {extreme:g} in {cells} looks like a mark for missing data, but was "
