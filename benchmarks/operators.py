@@ -8,7 +8,7 @@ from harness import Figure, arguments, report
 from scipy.ndimage import gaussian_filter
 
 from sparsecov import DiffusionCovariance, Grid, RecursiveFilterCovariance, WaveletCovariance
-from sparsecov.covariance.base import from_state, kind_of, state_of
+from sparsecov.covariance.base import contents_of, from_contents, kind_of
 
 LENGTH = 5.0  # cells
 
@@ -32,14 +32,14 @@ def measure(model, clock, normalize):
     if not normalize:  # a product costs the same whatever the scaling
         model._scale = np.ones(model.size)
     start = clock()
-    state = state_of(model)
+    state = contents_of(model)
     normalizing = clock() - start
     arrays = {name: v[1] if isinstance(v, tuple) else v for name, v in state.items()}
     impulse = np.zeros(model.size)
     impulse[model.size // 2] = 1
     # From here on it is the model as a file gives it, and its own arrays are counted.
     tracemalloc.start()
-    loaded = from_state(kind_of(model), {name: np.copy(v)[()] for name, v in arrays.items()})
+    loaded = from_contents(kind_of(model), {name: np.copy(v)[()] for name, v in arrays.items()})
     variance = loaded.matvec(impulse) @ impulse
     assert abs(variance - 1) < 1e-6 if normalize else variance > 0
     peak = tracemalloc.get_traced_memory()[1]

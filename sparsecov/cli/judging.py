@@ -1,4 +1,4 @@
-"""The options that say what judges an estimator, for `compare` and `estimate`."""
+"""The options that say what ranks the estimators, for `compare` and `estimate`."""
 
 from __future__ import annotations
 
@@ -42,35 +42,19 @@ class Judging:
 
     def arguments(self, layout: Layout) -> dict[str, Any]:
         """Those of `compare` and `fit_estimator`."""
-        import numpy as np
-        import pandas as pd
-
         from sparsecov.analysis.state_operator import is_projected
-        from sparsecov.assimilation.observation_errors import sigma_of_each, stated_variance
-        from sparsecov.assimilation.placing import operator_for
-        from sparsecov.covariance.base import copy_with
-        from sparsecov.covariance.diagonal import DiagonalCovariance
+        from sparsecov.assimilation.networks import network_and_errors
 
-        if self.network is None:
-            sigma: Any = self.sigma_o
-            if isinstance(sigma, dict):
-                frame = pd.DataFrame({"variable": [each.name for each in layout.quantities]})
-                sizes = [each.size for each in layout.quantities]
-                sigma = np.repeat(np.asarray(sigma_of_each(layout, frame, sigma)), sizes)
-            return {"rank_by": self.rank_by, "sigma_o": sigma}
-        frame = TableOptions(keep_repeats=True).read(
-            self.network,
-            kind="observations",
-            required=("lat", "lon"),
-            projected=is_projected(layout),
-        )
-        placed = copy_with(DiagonalCovariance(np.ones(layout.size)), layout=layout)
-        variance = stated_variance(frame, sigma_of_each(layout, frame, self.sigma_o))
-        return {
-            "rank_by": self.rank_by,
-            "network": operator_for(placed, frame, "auto"),
-            "sigma_o": None if variance is None else np.sqrt(variance),
-        }
+        frame = None
+        if self.network is not None:
+            frame = TableOptions(keep_repeats=True).read(
+                self.network,
+                kind="observations",
+                required=("lat", "lon"),
+                projected=is_projected(layout),
+            )
+        network, sigma_o = network_and_errors(layout, frame, self.sigma_o)
+        return {"rank_by": self.rank_by, "network": network, "sigma_o": sigma_o}
 
 
 def judging_options(callback: Callback) -> Callback:

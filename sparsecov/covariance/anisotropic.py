@@ -92,23 +92,23 @@ class AnisotropicCovariance(Covariance):
     def _sqrt_adjoint(self, vectors: Floats) -> Floats:
         return self._form.root_adjoint(vectors * self.sigma)
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         arrays = {"sigma": self.sigma, "point_lat": self.lat, "point_lon": self.lon}
         labelled = {name: (("variable",), values) for name, values in arrays.items()}
         shape = dict(zip(_SHAPE, (self.axis_ratio, self.azimuth, *self.center), strict=True))
-        return {**self.correlation._state(), **shape, **labelled}
+        return {**self.correlation._contents(), **shape, **labelled}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        ratio, azimuth, lat, lon = (state[name] for name in _SHAPE)
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        ratio, azimuth, lat, lon = (contents[name] for name in _SHAPE)
         return cls(
-            Correlation._from_state(state),
-            state["sigma"],
+            Correlation._from_contents(contents),
+            contents["sigma"],
             axis_ratio=ratio,
             azimuth=azimuth,
             center=(lat, lon),
-            lat=state["point_lat"],
-            lon=state["point_lon"],
+            lat=contents["point_lat"],
+            lon=contents["point_lon"],
         )
 
     def __repr__(self) -> str:

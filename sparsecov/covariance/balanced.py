@@ -106,7 +106,7 @@ class BalancedCovariance(Covariance):
         blocks = (balance[at : at + step].toarray() for at in range(0, balance.shape[0], step))
         return np.concatenate([(leading._matvec(rows) * rows).sum(axis=1) for rows in blocks])
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         entries = self.balance.tocoo()
         arrays = {"row": entries.row, "col": entries.col, "value": entries.data}
         return {
@@ -116,11 +116,13 @@ class BalancedCovariance(Covariance):
         }
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        leading, free = (require_covariance(state[key], key) for key in ("leading", "unbalanced"))
-        value = finite_array(state["balance_value"], "balance_value", ndim=1)
-        row = index_array(state["balance_row"], "balance_row", free.size)
-        col = index_array(state["balance_col"], "balance_col", leading.size)
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        leading, free = (
+            require_covariance(contents[key], key) for key in ("leading", "unbalanced")
+        )
+        value = finite_array(contents["balance_value"], "balance_value", ndim=1)
+        row = index_array(contents["balance_row"], "balance_row", free.size)
+        col = index_array(contents["balance_col"], "balance_col", leading.size)
         if not row.shape == col.shape == value.shape:
             raise InputError("balance_row, balance_col and balance_value must be equally long")
         return cls(leading, free, sp.csr_array((value, (row, col)), (free.size, leading.size)))

@@ -49,7 +49,7 @@ class Covariance(ABC):
     """
 
     # Subclasses implement the underscored methods on checked arrays (k, n). One that names
-    # a `_kind` and implements `_state` and `_from_state` can be saved.
+    # a `_kind` and implements `_contents` and `_from_contents` can be saved.
     _kind: ClassVar[str | None] = None
     # The least version of the model file that knows that kind.
     _format_version: ClassVar[int] = 1
@@ -211,7 +211,7 @@ class Covariance(ABC):
         """Σ⁻¹ as a `csc_array`, if the model holds it as a sparse matrix."""
         return None
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         """What a file must keep besides mean, grid and attrs.
 
         Each value is a number, a string, a Covariance, or a pair (dimension names, array).
@@ -219,8 +219,8 @@ class Covariance(ABC):
         raise InputError(f"a {type(self).__name__} cannot be saved; save its parts instead")
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        """Rebuild from a file's untrusted `_state`, whose arrays come without their names."""
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        """Rebuild from a file's untrusted `_contents`, whose arrays come without their names."""
         raise InputError(f"a {cls.__name__} cannot be loaded")
 
     def _with(
@@ -303,9 +303,9 @@ def format_version_of(covariance: Covariance) -> int:
     return max(covariance._format_version, 2 if covariance._layout.state else 1)
 
 
-def state_of(covariance: Covariance) -> dict[str, Any]:
-    return covariance._state()
+def contents_of(covariance: Covariance) -> dict[str, Any]:
+    return covariance._contents()
 
 
-def from_state(kind: str, state: Mapping[str, Any]) -> Covariance:
-    return KINDS[kind]._from_state(state)
+def from_contents(kind: str, contents: Mapping[str, Any]) -> Covariance:
+    return KINDS[kind]._from_contents(contents)

@@ -161,23 +161,23 @@ class Correlation:
             ) from None
         object.__setattr__(self, option, number)
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         """The numbers and strings that a model file keeps."""
         options = {"support_km": self.support_km, "smoothness": self.smoothness}
         given = {key: value for key, value in options.items() if value is not None}
         return {"correlation": self.name, "length_km": self.length_km, **given}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Correlation:
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Correlation:
         return cls(
-            state["correlation"],
-            state["length_km"],
-            support_km=state.get("support_km"),
-            smoothness=state.get("smoothness"),
+            contents["correlation"],
+            contents["length_km"],
+            support_km=contents.get("support_km"),
+            smoothness=contents.get("smoothness"),
         )
 
     def __repr__(self) -> str:
-        numbers = [f"{key}={value:.6g}" for key, value in list(self._state().items())[1:]]
+        numbers = [f"{key}={value:.6g}" for key, value in list(self._contents().items())[1:]]
         return f"Correlation({self.name!r}, {', '.join(numbers)})"
 
 

@@ -52,9 +52,9 @@ class DenseCovariance(Covariance):
     def _sqrt_adjoint(self, vectors: Floats) -> Floats:
         return vectors @ self._lower
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         return {"matrix": (("variable", "other_variable"), self._matrix)}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls(state["matrix"])
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        return cls(contents["matrix"])

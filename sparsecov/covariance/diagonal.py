@@ -50,9 +50,9 @@ class DiagonalCovariance(Covariance):
     def _sparse_inverse(self) -> sp.csc_array:
         return sp.diags_array(1 / self._variance, format="csc")
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         return {"variance": (("variable",), self._variance)}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls(state["variance"])
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        return cls(contents["variance"])

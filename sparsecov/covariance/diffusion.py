@@ -57,10 +57,10 @@ class DiffusionCovariance(NormalizedCovariance):
     def _smoother(self) -> ImplicitDiffusion:
         return ImplicitDiffusion(self._lattice, self.lengths, self.n_steps)
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         own = {"length": (("direction", "variable"), self.lengths), "n_steps": self.n_steps}
-        return super()._state() | own
+        return super()._contents() | own
 
-    def _restore(self, state: Mapping[str, Any]) -> None:
-        self.lengths = checked_lengths(self._lattice, state["length"])
-        self.n_steps = checked_order(state["n_steps"], "n_steps", _STEPS)
+    def _restore(self, contents: Mapping[str, Any]) -> None:
+        self.lengths = checked_lengths(self._lattice, contents["length"])
+        self.n_steps = checked_order(contents["n_steps"], "n_steps", _STEPS)

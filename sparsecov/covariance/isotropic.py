@@ -146,20 +146,20 @@ class IsotropicCovariance(Covariance):
     def _sqrt_adjoint(self, vectors: Floats) -> Floats:
         return self._products.root_adjoint(vectors * self.sigma)
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         arrays = {"sigma": self.sigma, "point_lat": self.lat, "point_lon": self.lon}
         labelled = {name: (("variable",), values) for name, values in arrays.items()}
-        return {**self.correlation._state(), "nugget": self.nugget, **labelled}
+        return {**self.correlation._contents(), "nugget": self.nugget, **labelled}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        correlation = Correlation._from_state(state)
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        correlation = Correlation._from_contents(contents)
         return cls(
             correlation,
-            state["sigma"],
-            nugget=state["nugget"],
-            lat=state["point_lat"],
-            lon=state["point_lon"],
+            contents["sigma"],
+            nugget=contents["nugget"],
+            lat=contents["point_lat"],
+            lon=contents["point_lon"],
         )
 
     def __repr__(self) -> str:

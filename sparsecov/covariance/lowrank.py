@@ -164,15 +164,15 @@ class LowRankCovariance(Covariance):
             return np.hstack([along, np.sqrt(self.remainder) * vectors])
         return along
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         return {
             "patterns": (("pattern", "variable"), self.patterns),
             "remainder": (("variable",), self.remainder),
         }
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls(state["patterns"], state["remainder"])
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        return cls(contents["patterns"], contents["remainder"])
 
     def __repr__(self) -> str:
         where = self.grid or f"{self.size} variables"

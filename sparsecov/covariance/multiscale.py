@@ -80,7 +80,7 @@ class MultiscaleCovariance(Covariance):
     def _sparse_inverse(self) -> sp.csc_array:
         return self.precision
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         rows = self._regressions
         return {
             "order": (("step",), rows.order),
@@ -92,13 +92,13 @@ class MultiscaleCovariance(Covariance):
         }
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
         scale, noise, weight = (
-            finite_array(state[name], name, ndim=1) for name in ("scale", "noise", "weight")
+            finite_array(contents[name], name, ndim=1) for name in ("scale", "noise", "weight")
         )
-        size, parent = len(scale), np.asarray(state["parent"])
-        order = index_array(state["order"], "order", size)
-        counts = index_array(state["n_parents"], "n_parents", size)
+        size, parent = len(scale), np.asarray(contents["parent"])
+        order = index_array(contents["order"], "order", size)
+        counts = index_array(contents["n_parents"], "n_parents", size)
         if not order.shape == counts.shape == noise.shape == (size,) or (
             not parent.shape == weight.shape == (counts.sum(),)
         ):

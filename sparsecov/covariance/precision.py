@@ -83,25 +83,25 @@ class SparsePrecision(Covariance):
     def _sparse_inverse(self) -> sp.csc_array:
         return self.precision
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         lower = sp.tril(self.precision, format="coo")
-        state = {
+        contents = {
             "row": (("entry",), lower.row),
             "col": (("entry",), lower.col),
             "value": (("entry",), lower.data),
             "nugget": (("variable",), self.nugget),
         }
         if self.block is not None:
-            state["block"] = (("variable",), self.block)
-        return state
+            contents["block"] = (("variable",), self.block)
+        return contents
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        nugget = finite_array(state["nugget"], "nugget", ndim=1)
-        lower = matrix_of_entries(state, len(nugget), 0)
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        nugget = finite_array(contents["nugget"], "nugget", ndim=1)
+        lower = matrix_of_entries(contents, len(nugget), 0)
         if np.any(lower.diagonal() <= 0):
             raise InputError("the precision lacks a positive diagonal")
-        return cls(lower + sp.tril(lower, k=-1).T, nugget=nugget, block=state.get("block"))
+        return cls(lower + sp.tril(lower, k=-1).T, nugget=nugget, block=contents.get("block"))
 
 
 def already_factored(precision: Any, factor: Cholesky) -> SparsePrecision:

@@ -56,10 +56,10 @@ class RecursiveFilterCovariance(NormalizedCovariance):
     def _smoother(self) -> Sweeps:
         return Sweeps(self._lattice, self.lengths, self.n_passes)
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         own = {"length": (("direction", "variable"), self.lengths), "n_passes": self.n_passes}
-        return super()._state() | own
+        return super()._contents() | own
 
-    def _restore(self, state: Mapping[str, Any]) -> None:
-        self.lengths = checked_lengths(self._lattice, state["length"])
-        self.n_passes = checked_order(state["n_passes"], "n_passes", _PASSES)
+    def _restore(self, contents: Mapping[str, Any]) -> None:
+        self.lengths = checked_lengths(self._lattice, contents["length"])
+        self.n_passes = checked_order(contents["n_passes"], "n_passes", _PASSES)

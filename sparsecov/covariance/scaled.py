@@ -78,12 +78,12 @@ class ScaledCovariance(Covariance):
         inner, scale = self._inner._sparse_inverse(), sp.diags_array(1 / self._scale)
         return None if inner is None else sp.csc_array(scale @ inner @ scale)
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         return {"correlation": self._inner, "variance": (("variable",), self._variance)}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls(state["correlation"], state["variance"])
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        return cls(contents["correlation"], contents["variance"])
 
 
 def inflated(covariance: Covariance, factor: float) -> Covariance:

@@ -55,12 +55,12 @@ class SeparableCovariance(Covariance):
         levels = self.vertical.size
         return _kron(self.vertical._sqrt_adjoint, self.horizontal._sqrt_adjoint, vectors, levels)
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         return {"vertical": self.vertical, "horizontal": self.horizontal}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls(state["vertical"], state["horizontal"])
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        return cls(contents["vertical"], contents["horizontal"])
 
     def __repr__(self) -> str:
         return f"SeparableCovariance({self.vertical} ⊗ {self.horizontal})"

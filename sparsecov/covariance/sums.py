@@ -71,14 +71,14 @@ class SumCovariance(Covariance):
     def _total(self, of_term: Callable[[Covariance], Floats]) -> Floats:
         return np.asarray(sum(weight * of_term(term) for term, weight in _weighted_terms(self)))
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         groups = {f"term_{number}": term for number, term in enumerate(self.terms)}
         return {"weight": (("term",), np.array(self.weights)), **groups}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        count = sum(isinstance(part, Covariance) for part in state.values())
-        return cls([state[f"term_{number}"] for number in range(count)], state["weight"])
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        count = sum(isinstance(part, Covariance) for part in contents.values())
+        return cls([contents[f"term_{number}"] for number in range(count)], contents["weight"])
 
 
 @multiplied.register

@@ -114,7 +114,7 @@ class TaperedCovariance(Covariance):
         result[:, order] = vectors[:, order] @ self._factor.lower
         return result
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         below = sp.tril(self.matrix, k=-1, format="coo")
         return {
             "variance": (("variable",), self.diagonal()),
@@ -124,7 +124,7 @@ class TaperedCovariance(Covariance):
         }
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        variance = finite_array(state["variance"], "variance", ndim=1)
-        below = matrix_of_entries(state, len(variance), 1)
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        variance = finite_array(contents["variance"], "variance", ndim=1)
+        below = matrix_of_entries(contents, len(variance), 1)
         return cls(below + below.T + sp.diags_array(variance))

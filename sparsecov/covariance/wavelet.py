@@ -87,11 +87,11 @@ class WaveletCovariance(NormalizedCovariance):
     def _smoother(self) -> Smoother:
         return _DiagonalInWavelets(WaveletTransform(self._lattice.grid), self._power)
 
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"power": (("variable",), self._power)}
+    def _contents(self) -> dict[str, Any]:
+        return super()._contents() | {"power": (("variable",), self._power)}
 
-    def _restore(self, state: Mapping[str, Any]) -> None:
-        self._power = positive_array(state["power"], "power", (self.size,)).copy()
+    def _restore(self, contents: Mapping[str, Any]) -> None:
+        self._power = positive_array(contents["power"], "power", (self.size,)).copy()
 
 
 class _DiagonalInWavelets(Smoother):

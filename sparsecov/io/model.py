@@ -15,13 +15,13 @@ from sparsecov._atomic import PathLike
 from sparsecov.covariance.base import (
     KINDS,
     Covariance,
+    contents_of,
     copy_with,
     format_version_of,
-    from_state,
+    from_contents,
     kind_of,
     layout_of,
     require_covariance,
-    state_of,
 )
 from sparsecov.covariance.multiscale import warn_if_blown_up
 from sparsecov.errors import InputError
@@ -66,7 +66,7 @@ def save(covariance: Covariance, path: PathLike) -> None:
 
 def least_version(covariance: Covariance) -> int:
     """The earliest format version that holds the covariance and all its parts."""
-    parts = [part for part in state_of(covariance).values() if isinstance(part, Covariance)]
+    parts = [part for part in contents_of(covariance).values() if isinstance(part, Covariance)]
     return max([format_version_of(covariance), *map(least_version, parts)])
 
 
@@ -123,14 +123,14 @@ def _is_reserved(name: str) -> bool:
 
 
 def _write(group: Any, covariance: Covariance) -> None:
-    state = state_of(covariance)
+    contents = contents_of(covariance)
     group.setncattr("kind", kind_of(covariance))
     group.createDimension("variable", covariance.size)
     layout = layout_of(covariance)
     cells = [quantity.cells() for quantity in layout.quantities] or [np.arange(covariance.size)]
     write_checked(group, "mean", ("variable",), covariance.mean)
     write_checked(group, "cell", ("variable",), np.concatenate(cells).astype(np.int32))
-    for name, value in state.items():
+    for name, value in contents.items():
         if isinstance(value, Covariance):
             _write(group.createGroup(name), value)
         elif isinstance(value, tuple):
@@ -164,14 +164,14 @@ def _declared_bytes(group: Any) -> int:
 def _read(group: Any, path: PathLike) -> Covariance:
     own, arrays = read_group(group)
     coordinates = own.get("grid_coordinates", "").split()
-    state = {name: arrays[name] for name in arrays.keys() - {"mean", "cell", *coordinates}}
-    state |= {name: _read(child, path) for name, child in group.groups.items() if name != LAYOUT}
+    contents = {name: arrays[name] for name in arrays.keys() - {"mean", "cell", *coordinates}}
+    contents |= {name: _read(child, path) for name, child in group.groups.items() if name != LAYOUT}
     for name, value in own.items():
         if name.startswith(_PARAMETER):
-            state[name.removeprefix(_PARAMETER)] = value
+            contents[name.removeprefix(_PARAMETER)] = value
 
     layout = read_layout(group, own, arrays)
-    covariance = from_state(_known(own["kind"]), state)
+    covariance = from_contents(_known(own["kind"]), contents)
     covariance = copy_with(covariance, mean=arrays["mean"], layout=layout)
     covariance.attrs = read_attributes(group, _is_reserved)
     # Last, because the checks above can say more exactly what is wrong.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsecov.covariance.base import Covariance, kind_of, layout_of, state_of
+from sparsecov.covariance.base import Covariance, contents_of, kind_of, layout_of
 from sparsecov.covariance.precision import SparsePrecision
 from sparsecov.covariance.sums import SumCovariance
 from sparsecov.geometry.grid import Grid
@@ -38,7 +38,7 @@ def describe_model(covariance: Covariance) -> dict[str, Any]:
             for term, weight in zip(covariance.terms, covariance.weights, strict=True)
         ]
     else:
-        for name, value in state_of(covariance).items():
+        for name, value in contents_of(covariance).items():
             if not isinstance(value, tuple):
                 description.setdefault(
                     name, repr(value) if isinstance(value, Covariance) else value

@@ -58,7 +58,7 @@ class Basis(ABC):
         """The diagonal of Y diag(spectrum) Yᵀ + remainder (I - YY⁺)."""
 
     @abstractmethod
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         """What a model file keeps."""
 
     def _gram_solve(self, coefficients: Floats) -> Floats:
@@ -100,4 +100,4 @@ def length_unit(basis: Basis) -> str | None:
 
 
 def basis_name(basis: Basis) -> str:
-    return basis._state()["basis"]
+    return basis._contents()["basis"]

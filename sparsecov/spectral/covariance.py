@@ -135,15 +135,15 @@ class SpectralCovariance(Covariance):
             distances += np.einsum("ki,ki->k", unresolved, unresolved) / self.remainder
         return -0.5 * (self.size * np.log(2 * np.pi) + self.logdet() + distances)
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         spectrum = {"log_spectrum": (("mode",), self.log_spectrum), "remainder": self.remainder}
-        return {**self.basis._state(), **spectrum}
+        return {**self.basis._contents(), **spectrum}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        on_sphere = str(state["basis"]) == "sphere"
-        basis = (SphericalBasis if on_sphere else RectangularBasis)._from_state(state)
-        return cls(basis, log_spectrum=state["log_spectrum"], remainder=state["remainder"])
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        on_sphere = str(contents["basis"]) == "sphere"
+        basis = (SphericalBasis if on_sphere else RectangularBasis)._from_contents(contents)
+        return cls(basis, log_spectrum=contents["log_spectrum"], remainder=contents["remainder"])
 
     def __repr__(self) -> str:
         return f"SpectralCovariance({self.basis})"

@@ -135,7 +135,7 @@ class RectangularBasis(Basis):
             fields = waves.real - waves.imag
         return fields.reshape(-1, self.size)
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         return {
             "basis": ",".join(self.kinds),
             "basis_shape": (("basis_axis",), np.array(self.shape)),
@@ -143,9 +143,9 @@ class RectangularBasis(Basis):
         }
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> RectangularBasis:
-        kinds = str(state["basis"]).split(",")
-        return cls(state["basis_shape"], kinds, spacing=state["basis_spacing"])
+    def _from_contents(cls, contents: Mapping[str, Any]) -> RectangularBasis:
+        kinds = str(contents["basis"]).split(",")
+        return cls(contents["basis_shape"], kinds, spacing=contents["basis_spacing"])
 
     def __repr__(self) -> str:
         spacing = ", ".join(f"{step:.4g}" for step in self.spacing)

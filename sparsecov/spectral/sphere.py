@@ -181,7 +181,7 @@ class SphericalBasis(Basis):
             "nthreads": thread_count(),
         }
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         return {
             "basis": "sphere",
             "max_degree": self.max_degree,
@@ -189,8 +189,8 @@ class SphericalBasis(Basis):
         }
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> SphericalBasis:
-        return cls(state["point_lat"], max_degree=state["max_degree"])
+    def _from_contents(cls, contents: Mapping[str, Any]) -> SphericalBasis:
+        return cls(contents["point_lat"], max_degree=contents["max_degree"])
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_gram"}

@@ -126,6 +126,16 @@ def test_compare_and_estimate(run, name):
     assert_saved(sparsecov.comparison.fit_estimator(field, "ledoit-wolf"))
 
 
+def test_compare_on_a_network(run):
+    (words, field), places = both("masked"), {"lat": [41.5, 43.2], "lon": [10.5, 13.7]}
+    pd.DataFrame(places).to_csv("net.csv", index=False)
+    printed = run(f"compare {words} --estimators precision-4 --network net.csv --sigma-o 0.1")
+    model = sparsecov.comparison.fit_estimator(field, "diagonal")
+    network = analysis.ObservationOperator.from_model(model, **places)
+    ours = sparsecov.compare(field, estimators=["precision-4"], network=network, sigma_o=0.1)
+    assert printed["estimators"][0]["analysis_error"] == pytest.approx(ours.best.analysis_error)
+
+
 def test_residuals(run):
     lat, lon = np.random.default_rng(0).uniform((40, 10), (44, 15), (25, 2)).T
     table = pd.concat(pd.DataFrame({"time": time, "lat": lat, "lon": lon}) for time in range(20))

@@ -95,11 +95,11 @@ def test_every_type_of_state_survives(tmp_path, monkeypatch):
     }
 
     class Wrapper(DiagonalCovariance):
-        def _state(self):
+        def _contents(self):
             return state
 
         @classmethod
-        def _from_state(cls, found):
+        def _from_contents(cls, found):
             model = cls(np.ones(37))
             model.found = found
             return model

@@ -91,7 +91,7 @@ class Lattice:
         distance = np.maximum(distance, _NARROWEST_SHARE * np.median(distance[apart]))
         return self.on_cells(axis, distance, self.linked[axis])
 
-    def state(self) -> dict[str, Any]:
+    def contents(self) -> dict[str, Any]:
         """What a model file keeps of it. The operator then needs no coordinates."""
         return {
             "place": (("variable",), self.grid.cell.astype(np.int32)),
@@ -102,15 +102,15 @@ class Lattice:
         }
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Lattice:
-        first, second = index_array(state["shape"], "shape", 2**31).tolist()
+    def from_contents(cls, contents: Mapping[str, Any]) -> Lattice:
+        first, second = index_array(contents["shape"], "shape", 2**31).tolist()
         require_memory(32.0 * first * second, "its grid", "load it on a larger node")
-        cell = index_array(state["place"], "place", first * second)
-        x_axis = whole_number(state["x_axis"], "x_axis")
+        cell = index_array(contents["place"], "place", first * second)
+        x_axis = whole_number(contents["x_axis"], "x_axis")
         if cell.ndim != 1 or not cell.size or np.any(np.diff(cell) <= 0) or x_axis > 1:
             raise InputError("place must ascend without repeats, and x_axis be 0 or 1")
-        grid = _bare((first, second), cell, x_axis, bool(state["periodic"]))
-        return cls(grid, positive_array(state["spacing"], "spacing", (2, len(cell))))
+        grid = _bare((first, second), cell, x_axis, bool(contents["periodic"]))
+        return cls(grid, positive_array(contents["spacing"], "spacing", (2, len(cell))))
 
 
 def local_mean(values: Floats, valid: NDArray[np.bool_], width: float, periodic: bool) -> Floats:

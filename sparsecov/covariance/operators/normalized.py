@@ -61,8 +61,8 @@ class NormalizedCovariance(Covariance):
     def _smoother(self) -> Smoother: ...
 
     @abstractmethod
-    def _restore(self, state: Mapping[str, Any]) -> None:
-        """Take from a file's untrusted state what `_smoother` needs."""
+    def _restore(self, contents: Mapping[str, Any]) -> None:
+        """Take from a file's untrusted contents what `_smoother` needs."""
 
     @cached_property
     def _factor(self) -> Smoother:
@@ -84,21 +84,21 @@ class NormalizedCovariance(Covariance):
     def _sqrt_adjoint(self, vectors: Floats) -> Floats:
         return self._factor.root_adjoint(vectors * self._scale)
 
-    def _state(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         return {
-            **self._lattice.state(),
+            **self._lattice.contents(),
             "variance": (("variable",), self._variance),
             "scale": (("variable",), self._scale),
         }
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
         self = cls.__new__(cls)
-        self._lattice = Lattice.from_state(state)
+        self._lattice = Lattice.from_contents(contents)
         Covariance.__init__(self, self._lattice.size)
-        self._variance = positive_array(state["variance"], "variance", (self.size,))
-        self._scale = positive_array(state["scale"], "scale", (self.size,))
-        self._restore(state)
+        self._variance = positive_array(contents["variance"], "variance", (self.size,))
+        self._scale = positive_array(contents["scale"], "scale", (self.size,))
+        self._restore(contents)
         return self
 
 
