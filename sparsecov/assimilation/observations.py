@@ -22,13 +22,17 @@ class Observations:
     """p observations in the order of their table. One that is left out keeps its row.
 
     Attributes:
-        table: the columns of `read_table`, with the model's names in `variable`.
+        table: the columns of `read_table`, with the model's names in `variable`. Its index
+            numbers the rows of the input.
         status: (p,) `USED`, or why not.
         operator: H, with a row for each used observation.
         projected: whether `x` and `y` give the places, rather than `lon` and `lat`.
         variance: (p,) of the independent errors, or None if nothing gave them.
         correlated: the whole of R for the used observations, if it is not diagonal.
         stated: whether the errors are "common" to all, from the "table", or from a "model".
+        level_unit: as the file declares it for the column of levels, or "".
+        discards: the input's rows that the reader did not keep, with a column `status`:
+            "not_chosen", "flagged", "incomplete" or "repeated". They are not among the p.
     """
 
     table: pd.DataFrame
@@ -38,6 +42,8 @@ class Observations:
     variance: Floats | None = None
     correlated: Covariance | None = None
     stated: Literal["common", "table", "model"] = "common"
+    level_unit: str = ""
+    discards: pd.DataFrame | None = None
 
     def __len__(self) -> int:
         return len(self.table)
@@ -83,6 +89,13 @@ class Observations:
             return self.correlated
         return None if self.variance is None else self.variance[self.used]
 
+    def input_rows(self) -> pd.DataFrame:
+        """Every row of the input in its order, with its `status`."""
+        kept = self.table.assign(status=self.status)
+        if self.discards is None or self.discards.empty:
+            return kept
+        return pd.concat([kept, self.discards]).sort_index()
+
     def leaving_out(self, rows: NDArray[np.bool_], reason: str) -> Observations:
         """All p observations, with the status `reason` for the used ones among `rows` (p,)."""
         status = self.status.copy()
@@ -94,6 +107,7 @@ class Observations:
         return replace(
             self,
             table=self.table[rows],
+            discards=None,
             status=self.status[rows],
             variance=None if self.variance is None else self.variance[rows],
             **self._operator_and_errors(rows),

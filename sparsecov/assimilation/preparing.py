@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from sparsecov.assimilation.background import model_and_background
@@ -33,8 +34,9 @@ def prepare(
         require_covariance(model, "the model"), background, _words(background_var), _words(sel)
     )
     layout = layout_of(covariance)
-    frame = read_observations(source, layout, _words(observes), table)
+    frame, discards, level_unit = read_observations(source, layout, _words(observes), table)
     observations = place(frame, covariance, interpolation)
+    observations = replace(observations, discards=discards, level_unit=level_unit)
     observations = with_stated_errors(observations, layout, sigma_o, error_model)
     warn_of_unusable(observations)
     return covariance, state, observations

@@ -8,14 +8,17 @@ import pandas as pd
 from sparsecov.analysis.state_operator import is_projected
 from sparsecov.errors import InputError
 from sparsecov.geometry.layout import Layout
-from sparsecov.io.tables.reader import read, read_table
+from sparsecov.io.tables.reader import read_table, read_with_discards
 from sparsecov.io.tables.request import Request
 
 
 def read_observations(
     source: Any, layout: Layout, observes: Sequence[str], options: Mapping[str, Any]
-) -> pd.DataFrame:
-    """Read with the `options` of `read_table`; `observes` are NAME=QUANTITY."""
+) -> tuple[pd.DataFrame, pd.DataFrame, str]:
+    """The kept rows, the discarded ones and the levels' unit.
+
+    `options` are those of `read_table`, and `observes` are NAME=QUANTITY.
+    """
     defaults = dict(read_table.__kwdefaults__ or {}, kind="observations")
     if unknown := options.keys() - (defaults.keys() - {"kind", "required"}):
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
@@ -24,7 +27,8 @@ def read_observations(
         projected=is_projected(layout),
         one_quantity=layout.grid is not None,
     )
-    return _with_model_names(layout, read(source, request, for_command=True), observes)
+    frame, discards, level_unit = read_with_discards(source, request)
+    return _with_model_names(layout, frame, observes), discards, level_unit
 
 
 def _with_model_names(layout: Layout, frame: pd.DataFrame, observes: Sequence[str]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """`sparsecov.analyze` and `sparsecov.tune` beside their commands, and beside dense algebra."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -148,6 +149,18 @@ def test_rows_keep_their_order_and_their_errors_when_some_are_left_out():
     for part in (fewer, rows.select(np.arange(5) >= 3)):
         assert_array_equal(part.operator.toarray(), rows.operator.toarray()[2:])
         assert_allclose(dense(part.errors), dense(rows.errors)[2:, 2:])
+
+
+def test_every_row_of_several_files_has_a_status():
+    header = "lat,lon,level (hPa),value\n"
+    Path("a.csv").write_text(header + "41,1,500,1\n41,1,850,2\n42,2,500,\n60,1,500,4\n")
+    Path("b.csv").write_text(header + "41,1,500,1\n43,3,500,6\n")
+    with pytest.warns(sparsecov.SparsecovWarning, match="left out"):
+        result = sparsecov.analyze(MODEL, ["a.csv", "b.csv"], sigma_o=1, where={"level": 500})
+    rows = observations_of(result).input_rows()
+    assert list(rows.status) == ["used", "not_chosen", "incomplete", "outside", "repeated", "used"]
+    assert_array_equal(rows.value, [1, 2, np.nan, 4, 1, 6])
+    assert observations_of(result).level_unit == "hPa"
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,9 @@
 """One function for every table that a user brings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sparsecov.errors import InputError, warn
@@ -78,7 +79,39 @@ def read_table(
 def read(source: Any, request: Request, *, for_command: bool = False) -> pd.DataFrame:
     """As `read_table`. A command cannot tell a table's quantities apart later, as a program can."""
     readings = [to_canonical(raw_table(one, request), request) for one in several(source)]
-    frame, first = join(readings), readings[0]
+    return _kept_rows(join(readings), readings, request, for_command, lambda *_: None)
+
+
+def read_with_discards(source: Any, request: Request) -> tuple[pd.DataFrame, pd.DataFrame, str]:
+    """Return a command's observations, the other rows with their `status`, and the levels' unit.
+
+    Both tables are indexed by the rows' numbers in the sources. An undeclared unit is "".
+    """
+    readings = [to_canonical(raw_table(one, request), request) for one in several(source)]
+    whole = join(readings)
+    status = np.full(len(whole), "", dtype=object)
+
+    def note(frame: pd.DataFrame, reason: str) -> None:
+        gone = status == ""
+        gone[frame[rows.NUMBER].to_numpy()] = False
+        status[gone] = reason
+
+    numbered = whole.assign(**{rows.NUMBER: np.arange(len(whole))})
+    kept = _kept_rows(numbered, readings, request, True, note)
+    others = whole[[name for name in whole if HIDDEN not in name]].reset_index(drop=True)
+    discards = others.assign(status=status)[status != ""]
+    return kept.set_axis(np.flatnonzero(status == "")), discards, readings[0].unit("level")
+
+
+def _kept_rows(
+    frame: pd.DataFrame,
+    readings: list[Reading],
+    request: Request,
+    for_command: bool,
+    note: Callable[[pd.DataFrame, str], None],
+) -> pd.DataFrame:
+    """After each step, `note` gets the rows that are left and why the others went."""
+    first = readings[0]
     frame, request = hours_and_pressures.select_hours(frame, request)
     if request.time_window is not None:
         if "time" not in frame:
@@ -95,14 +128,18 @@ def read(source: Any, request: Request, *, for_command: bool = False) -> pd.Data
     frame = frame.rename(
         columns={role: f"{HIDDEN}aside {role}" for role in request.aside - {*request.choices}}
     )
+    note(frame, "not_chosen")
     frame = narrowing.narrow(frame, readings, request, for_command)
+    note(frame, "flagged")
 
     complete = [
         part for name in request.required for part in ((name,) if name in frame else ("u", "v"))
     ]
     frame = rows.drop_incomplete(frame, complete)
+    note(frame, "incomplete")
     if not request.keep_repeats:
         frame = rows.drop_repeats(frame)
+        note(frame, "repeated")
     frame = frame[[name for name in frame if HIDDEN not in name]].dropna(axis="columns", how="all")
     log_summary(frame, readings, request)
     _warn_of_scattered_times(frame, readings, request)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sparsecov.errors import InputError, warn
 from sparsecov.io.tables.columns import find_column
-from sparsecov.io.tables.raw import listed, map_text, quoted
+from sparsecov.io.tables.raw import HIDDEN, listed, map_text, quoted
 
 # A colon between two times, and not one within a time of day.
 _TIME_RANGE = re.compile(r"^:|:$|:(?=\d{4})")
@@ -21,6 +21,10 @@ def place_of(frame: pd.DataFrame, rows: Any) -> str:
     """Where the first of `rows` came from; the index holds a file's words and a number."""
     words, number = frame.index[np.flatnonzero(rows)[0]]
     return f"{words} {number}"
+
+
+# A column that may number the rows as they came; it makes no two rows differ.
+NUMBER = f"{HIDDEN}number"
 
 
 def select_rows(
@@ -90,7 +94,8 @@ def drop_repeats(frame: pd.DataFrame) -> pd.DataFrame:
     repeated = frame.select_dtypes("float").duplicated(keep=False).to_numpy(copy=True)
     if len(repeated) != len(frame):
         repeated = np.ones(len(frame), dtype=bool)
-    repeated[repeated] = frame[repeated].astype(str).duplicated().to_numpy()
+    suspects = frame[repeated].drop(columns=NUMBER, errors="ignore")
+    repeated[repeated] = suspects.astype(str).duplicated().to_numpy()
     if repeated.any():
         warn(
             f"left out {_rows(repeated)} that repeated an earlier row exactly; the first is "
