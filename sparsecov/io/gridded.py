@@ -32,7 +32,9 @@ class FieldWriter:
     def __init__(self, dataset: Any, layout: Layout, fields: Iterable[str]) -> None:
         self._dataset, self._layout = dataset, layout
         self._quantities = quantities = with_distinct_names(layout.quantities)
-        if len(quantities) == 1 and layout.grid is None:
+        if not quantities:
+            dataset.createDimension("variable", layout.size)
+        elif len(quantities) == 1 and layout.grid is None:
             dataset.setncattr("quantity", quantities[0].name)
         taken = {"sample", *(self._name(q, field) for q in quantities for field in fields)}
         axes = portable_names((n for q in quantities for n in (*q.dims, *coordinates_of(q))), taken)
@@ -53,8 +55,7 @@ class FieldWriter:
             write_attributes(variable, attrs)
 
         if not self._quantities:
-            dim = self._dimension("variable", self._layout.size)
-            declare(field or _UNNAMED, [dim], attrs_of(field, None))
+            declare(field or _UNNAMED, ["variable"], attrs_of(field, None))
         for quantity, references in zip(self._quantities, self._references, strict=True):
             attrs = {**attrs_of(field, quantity.places[0]), **references}
             declare(self._name(quantity, field), map(self._stored, quantity.dims), attrs)

@@ -55,3 +55,9 @@ def test_a_member_is_wild_beside_its_own_ensemble():
     members = xr.DataArray(values, {"time": [0.0, 1, 2]}, ("time", "member", "y", "x"))
     with pytest.warns(SparsecovWarning, match="time=1 member=5"):
         as_field(members, center="ensemble")
+
+
+def test_copies_are_found_a_few_rows_at_a_time(monkeypatch):
+    monkeypatch.setattr("sparsecov.samples.field.CHUNK_VALUES", 400)
+    half = np.random.default_rng(0).standard_normal((15, 60))
+    assert as_field(np.vstack([half, -half])).family.tolist() == [*range(15)] * 2
