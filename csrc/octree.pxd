@@ -6,7 +6,7 @@ from libc.stdint cimport int32_t
 cdef enum:
     DEEPEST = 128  # 63 bits of a code, and 31 halvings of coincident places
 
-# As `NODE` in multiscale/places.py. A node's left child follows it; a leaf has right = 0.
+# As `NODE` in geometry/octree.py. A node's left child follows it; a leaf has right = 0.
 cdef struct Node:
     float low[3]
     float high[3]

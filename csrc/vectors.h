@@ -38,6 +38,31 @@ DISPATCHED static void add_dot_products(int length, const double *slab, int64_t 
     }
 }
 
+typedef float octet __attribute__((vector_size(32), aligned(4), may_alias));
+
+/* products[k] = slab[rows[k]] · slab[column] in single precision, for rows whose length is a
+   multiple of eight. */
+DISPATCHED static void single_dot_products(int length, const float *slab, int32_t column,
+                                           const int32_t *rows, int count,
+                                           double *restrict products)
+{
+    const float *x = slab + (int64_t)column * length;
+    for (; count > 0; count -= 8, rows += 8, products += 8) {
+        const float *y[8];
+        octet sum[8] = {0};
+        for (int k = 0; k < 8; k++)
+            y[k] = slab + (int64_t)rows[k < count ? k : 0] * length;
+        for (int i = 0; i < length; i += 8)
+#pragma GCC unroll 8
+            for (int k = 0; k < 8; k++)
+                sum[k] += *(const octet *)(x + i) * *(const octet *)(y[k] + i);
+        for (int k = 0; k < 8 && k < count; k++) {
+            octet s = sum[k];
+            products[k] = ((s[0] + s[4]) + (s[1] + s[5])) + ((s[2] + s[6]) + (s[3] + s[7]));
+        }
+    }
+}
+
 #define WIDENED(floats) ((quad){(floats)[0], (floats)[1], (floats)[2], (floats)[3]})
 
 /* y += GᵀGx. G is stored by rows in single precision; the sums cancel, so they are double.

@@ -7,10 +7,26 @@ def solve(
     start: Indices,
     parent: Indices32,
     weight: Floats,
-    vectors: Floats,
+    sequence: Indices32,
+    gain: Floats,
+    lanes: Floats,
+    transposed: bool,
+) -> None: ...
+def solve_by_depth(
+    start: Indices,
+    parent: Indices32,
+    weight: Floats,
+    sequence: Indices32,
+    bounds: Indices,
+    gain: Floats,
+    vector: Floats,
     transposed: bool,
     threads: int,
 ) -> None: ...
+def to_lanes(vectors: Floats, place: Indices32, factor: Floats, lanes: Floats) -> None: ...
+def from_lanes(lanes: Floats, place: Indices32, factor: Floats, vectors: Floats) -> None: ...
+def depths(start: Indices, parent: Indices32, block: int) -> Indices32: ...
+def local_sequence(start: Indices, parent: Indices32) -> Indices32: ...
 def sweep(
     first: int,
     start: Indices,

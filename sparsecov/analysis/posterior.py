@@ -6,7 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsecov._arrays import Floats
-from sparsecov.linalg.cholesky import Cholesky, Ordering, SymbolicCholesky
+from sparsecov.covariance.base import Covariance, sparse_inverse
+from sparsecov.covariance.precision import already_factored
+from sparsecov.errors import InputError
+from sparsecov.linalg.cholesky import Cholesky, NotPositiveDefiniteError, Ordering, SymbolicCholesky
 from sparsecov.linalg.symmetric import LowerPattern
 
 
@@ -46,3 +49,19 @@ class PosteriorPrecision:
     def influence_trace(self, inverse: Floats) -> float:
         """tr(HAHᵀR⁻¹), the degrees of freedom for signal, from A's values on the pattern."""
         return float((self.pattern.multiplicity * self.observed) @ inverse)
+
+
+def factored_posterior(covariance: Covariance, operator: Any, errors: Covariance) -> Covariance:
+    """A = (B⁻¹ + HᵀR⁻¹H)⁻¹, for a B and an R with sparse inverses."""
+    system = PosteriorPrecision(sparse_inverse(covariance), operator, sparse_inverse(errors))
+    try:
+        # The sum can be definite although a term is not, and the answer would look sound.
+        system.symbolic.factor(system.prior)
+        errors.logdet()
+        factor = system.factor()
+    except NotPositiveDefiniteError:
+        raise InputError(
+            "the precision matrix is not positive definite, so it is no covariance's inverse; "
+            "check its values, or fit the model again"
+        ) from None
+    return already_factored(system.pattern.matrix(system.values()), factor)

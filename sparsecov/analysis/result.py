@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsecov._arrays import Floats, Indices, Seed, is_labelled
+from sparsecov._arrays import Floats, Indices, Seed, is_labelled, whole_number
+from sparsecov.analysis.gain import Gain
 from sparsecov.analysis.problem import Problem
 from sparsecov.covariance.base import Covariance, copy_with
 from sparsecov.errors import InputError
@@ -73,6 +74,11 @@ class Analysis:
     _state: Layout | None = field(default=None, kw_only=True)
     # Of several quantities, the one that each used observation is of.
     _observed: Indices | None = field(default=None, kw_only=True)
+    _gain: Gain | None = field(default=None, kw_only=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The gain holds B and the user's H, which may be huge, or not pickle at all."""
+        return {**vars(self), "_gain": None}
 
     @classmethod
     def _of(
@@ -112,11 +118,16 @@ class Analysis:
 
     def sample(self, n_samples: int = 1, *, rng: Seed = None) -> Any:
         """Draw states from the posterior, along a new first axis."""
-        if self.covariance is None:
+        if self.covariance is not None:
+            samples = self.covariance.sample(n_samples, rng=rng)
+        elif self._gain is not None:
+            errors = self._gain.draws(whole_number(n_samples, "n_samples", minimum=1), rng)
+            samples = self._fields()["analysis"] + np.concatenate(list(errors))
+        else:
             raise InputError(
-                f"the {self.method} method gives no posterior; use the exact analysis to sample"
+                f"this {self.method} analysis has no posterior; use the exact analysis or 3D-Var "
+                "to sample, and 3D-Var's before it is pickled"
             )
-        samples = self.covariance.sample(n_samples, rng=rng)
         if isinstance(self.analysis, Mapping) or (self._state and is_labelled(self.analysis)):
             dataset = layout_of_analysis(self).to_dataset(samples)
             return dataset if isinstance(self.analysis, Mapping) else next(iter(dataset.values()))

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.special import ndtr
 
 from sparsecov._arrays import Floats, Indices
-from sparsecov.analysis.observation_space import too_alike
+from sparsecov.analysis.observation_space import DenseSystem
+from sparsecov.analysis.signal import signal_of
 from sparsecov.comparison.networks import Network
 from sparsecov.covariance.base import Covariance
 from sparsecov.geometry.layout import Layout
@@ -103,10 +103,7 @@ class Experiment:
             rows[start : start + step] = cross(operator[start : start + step], columns)
         system = operator[:, columns] @ rows.T + np.diag(sigma**2)
         rows = rows[:, columns.searchsorted(judged)]
-        try:
-            gain = scipy.linalg.cho_solve(scipy.linalg.cho_factor(system), rows)
-        except (np.linalg.LinAlgError, ValueError):
-            raise too_alike() from None
+        gain = DenseSystem(system).weights(rows.T).T
         missed = (operator @ self.truth.T).T @ gain - self.truth[:, judged]
         from_noise = np.einsum("p,pi,pi->i", sigma**2, gain, gain)
         squares = (np.mean(missed**2, axis=0) + from_noise) / self.unit[judged] ** 2
@@ -122,4 +119,4 @@ class Experiment:
 
 
 def _by_products(covariance: Covariance, operator: sp.csr_array, columns: Indices) -> Floats:
-    return covariance.matvec(operator.toarray())[:, columns]
+    return signal_of(covariance, operator).spread(np.eye(operator.shape[0]))[:, columns]

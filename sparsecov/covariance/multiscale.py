@@ -63,7 +63,8 @@ class MultiscaleCovariance(Covariance):
         return self._regressions.variances()
 
     def _matvec(self, vectors: Floats) -> Floats:
-        return self._sqrt(self._sqrt_adjoint(vectors))
+        variables = self._regressions.variables
+        return self._regressions.through(vectors, variables, variables)
 
     def _solve(self, vectors: Floats) -> Floats:
         return self._regressions.whiten_adjoint(self._regressions.whiten(vectors))

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from sparsecov._arrays import Floats, Seed
+from sparsecov.analysis.costs import choose_solver
 from sparsecov.analysis.problem import ErrorLike, OperatorLike
 from sparsecov.covariance.base import Covariance
-from sparsecov.covariance.multiscale import regressions_of
 from sparsecov.errors import InputError, NoEstimateError, warn
 from sparsecov.gcv.criteria import Criterion
 from sparsecov.gcv.noise import presumed_sigma
@@ -36,9 +36,7 @@ log = logging.getLogger(__name__)
 
 Model = Covariance | Penalty
 
-# A multiscale model's products are cheap, but its long edges fill a Cholesky factor: 400 entries
-# a variable at 10⁴ variables, and 800 at 10⁵.
-_MULTISCALE_FACTORED = 20_000
+_SOLVERS = {"precision": "sparse", "observation": "dense", "iterative": "iterative"}
 
 
 def tune(
@@ -211,22 +209,12 @@ class _Trials:
 
 
 def _choose_solver(problem: WhitenedProblem, exact: bool) -> str:
-    other = "dense" if exact else "iterative"
-    if regressions_of(problem.covariance) is not None and (
-        problem.covariance.size > _MULTISCALE_FACTORED or (exact and problem.size <= 2000)
-    ):
-        return other
-    if not is_sparse(problem):
-        return other
-    if problem.penalty is not None and math.isnan(problem.penalty._logdet):
-        return "sparse"
-    # Each observation adds the square of its number of variables to the pattern.
-    entries = np.square(np.diff(problem.original.operator.indptr), dtype=np.float64).sum()
-    if hasattr(problem.covariance, "precision"):
-        entries += problem.covariance.precision.nnz
-    if entries > 0.2 * problem.covariance.size**2:
-        return other
-    return "dense" if exact and problem.size <= 300 else "sparse"
+    original, penalty = problem.original, problem.penalty
+    if penalty is not None and math.isnan(penalty._logdet) and is_sparse(problem):
+        return "sparse"  # the others need its null space
+    wanted = "exact-scan" if exact else "random-scan"
+    parts = problem.covariance, original.operator, original.errors
+    return _SOLVERS[choose_solver(*parts, wanted)]
 
 
 def _check_solver(solver: str, trace: str) -> None:

@@ -9,9 +9,10 @@ import numpy as np
 
 from sparsecov._arrays import Floats, Indices, Indices32, offsets, ranges
 from sparsecov._core import maximin
+from sparsecov.geometry.layout import Layout
+from sparsecov.geometry.octree import SIDE, Places
 from sparsecov.linalg.threads import thread_count
 from sparsecov.multiscale.layers import Layers
-from sparsecov.multiscale.places import SIDE, Places
 
 # Scale s holds the columns that are at least SPACING[s] from all earlier ones. Steps of a fourth
 # of an octave come close to the exact maximin order, at linear cost.
@@ -120,3 +121,16 @@ def _scales(places: Places) -> np.ndarray:
     scale = np.empty(len(points), dtype=np.uint8)
     maximin.assign_scales(points, places.nodes, blocks, first, SPACING**2, scale, thread_count())
     return scale
+
+
+def positions_of(layout: Layout) -> tuple[Floats, str]:
+    """The layout's positions, with those in cells running as their coordinates do."""
+    positions, unit = layout.positions()
+    if unit == "cells":
+        grid = layout.quantities[0].places[0]
+        x_axis = getattr(grid, "x_axis", 1)
+        for axis, dim in enumerate([grid.dims[1 - x_axis], grid.dims[x_axis]]):
+            values = grid.coords[dim].values if dim in grid.coords else np.zeros(1)
+            if values.dtype.kind in "fiu" and values[0] > values[-1]:
+                positions[:, axis] *= -1
+    return positions, unit

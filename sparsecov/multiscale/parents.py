@@ -7,14 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from sparsecov._arrays import Indices, Indices32, offsets, ranges
-from sparsecov._core import parents as kernel
+from sparsecov._arrays import Indices, Indices32, ranges
 from sparsecov.geometry.connections import connections
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
-from sparsecov.linalg.threads import thread_count
+from sparsecov.geometry.nearest_earlier import NearestEarlier, Water
 from sparsecov.multiscale.ordering import Ordering
-from sparsecov.multiscale.places import tree_over
 
 _MOST_OVER_MEAN = 3
 # So many of the first steps, but at most a quarter of all, get the most parents.
@@ -22,7 +20,6 @@ _WIDEST_STEPS = 700
 # Parents are sought through the water where a ball that holds them has at most so many cells.
 # Larger scales do cross peninsulas.
 _MOST_CELLS_WADED = 500
-_THINNING, _SMALLEST_TREE = 3, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,65 +56,25 @@ def parent_counts(steps: np.ndarray, size: int, n_parents: int) -> Indices:
 class ParentSearch:
     def __init__(self, ordering: Ordering, layout: Layout, n_parents: int) -> None:
         self.ordering, self.n_parents = ordering, n_parents
-        self.link_start, self.links, beside_land = _water(ordering, layout)
-        places, first = ordering.places, ordering.step_at.min(axis=0)
-        self.shore = np.empty(len(places.nodes), np.uint64)
-        kernel.mark_shores(places.nodes, beside_land, self.shore)
-        # The early steps search thinner trees, which lack the many columns that come later.
-        self.trees: list[tuple[int, tuple[np.ndarray, ...], Indices32]] = []
-        end, points, nodes, step_at = ordering.size, places.points, places.nodes, ordering.step_at
-        while True:
-            earliest = np.empty(len(nodes), np.int32)
-            kernel.summarize(nodes, first, earliest)
-            self.trees.append((end, (points, nodes, step_at), earliest))
-            if (end := end // _THINNING) < _SMALLEST_TREE:
-                break
-            kept = np.flatnonzero(first < end)
-            points, first, step_at = points[kept], first[kept], np.take(step_at, kept, axis=1)
-            nodes = tree_over(points)
+        views = ordering.layers.view_start, ordering.layers.views
+        self._search = NearestEarlier(
+            ordering.places, ordering.step_at, ordering.column, views, _water(ordering, layout)
+        )
 
     def families(self, steps: Indices32) -> Families:
-        """Take ascending `steps`."""
-        ordering, layers = self.ordering, self.ordering.layers
+        ordering = self.ordering
         counts = parent_counts(steps, ordering.size, self.n_parents)
-        start = offsets(counts)
-        parents = np.empty(start[-1], dtype=np.int32)
-        if not len(parents):
-            return Families(steps, start, parents)
         wade = counts * float(ordering.size) <= _MOST_CELLS_WADED * (steps + 1.0)
-        low = 0
-        for end, tree, earliest in reversed(self.trees):
-            if (high := int(steps.searchsorted(np.int32(end)))) > low:
-                kernel.find(
-                    self.trees[0][1],
-                    tree,
-                    earliest,
-                    self.shore,
-                    ordering.column,
-                    self.link_start,
-                    self.links,
-                    layers.view_start,
-                    layers.views,
-                    steps[low:high],
-                    ordering.layer[steps[low:high]],
-                    ordering.spacing(steps[low:high]) ** 2,
-                    wade[low:high].view(np.uint8),
-                    start[low : high + 1],
-                    parents,
-                    thread_count(),
-                )
-            low = high
-        if parents.min() < 0:  # the linked layers have too few earlier variables
-            start, parents = offsets(parents >= 0)[start], parents[parents >= 0]
-        return Families(steps, start, parents)
+        layer, spacing = ordering.layer[steps], ordering.spacing(steps)
+        return Families(steps, *self._search.find(steps, counts, layer, spacing, wade))
 
 
-def _water(ordering: Ordering, layout: Layout) -> tuple[Indices, Indices32, np.ndarray]:
-    """Which steps touch, in compressed rows, and for each column the layers with a shore there."""
-    beside_land = np.zeros(len(ordering.places.points), dtype=np.uint64)
+def _water(ordering: Ordering, layout: Layout) -> Water | None:
+    """None if no layer has land."""
     places = [layer.place for layer in layout.layers]
     if all(isinstance(place, Grid) and place.size == np.prod(place.shape) for place in places):
-        return np.zeros(1, np.int64), np.zeros(1, np.int32), beside_land
+        return None
+    beside_land = np.zeros(len(ordering.places.points), dtype=np.uint64)
     joined = [np.empty((0, 2), dtype=np.int32)]
     for number, layer in enumerate(layout.layers):
         if (pairs := connections(layer)) is not None:

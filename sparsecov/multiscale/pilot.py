@@ -8,9 +8,9 @@ import numpy as np
 
 from sparsecov._arrays import Floats, Indices, offsets
 from sparsecov.errors import NoEstimateError
+from sparsecov.geometry.octree import on_lattice
 from sparsecov.multiscale.departures import Anomalies, Centering, Scaling
 from sparsecov.multiscale.layers import Layers
-from sparsecov.multiscale.places import on_lattice
 from sparsecov.multiscale.trials import TAILS
 
 _PATCHES, _PATCH_SIZE = 24, 64

@@ -17,10 +17,9 @@ from sparsecov.multiscale.certificate import certified_rows
 from sparsecov.multiscale.collection import collect, padded
 from sparsecov.multiscale.departures import Centering, Scaling
 from sparsecov.multiscale.layers import Layers
-from sparsecov.multiscale.ordering import Ordering, steps_of
+from sparsecov.multiscale.ordering import Ordering, positions_of, steps_of
 from sparsecov.multiscale.parents import Families, ParentSearch, parent_counts
 from sparsecov.multiscale.pilot import choose_pilot, choose_scaling, choose_stretch
-from sparsecov.multiscale.places import positions_of
 from sparsecov.multiscale.prior import Knots
 from sparsecov.multiscale.resuming import digest, open_checkpoint
 from sparsecov.multiscale.rows import Regressors

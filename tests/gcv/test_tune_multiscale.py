@@ -8,9 +8,9 @@ from support import smooth_samples
 
 import sparsecov
 from sparsecov import InputError, gcv
+from sparsecov.analysis import costs
 from sparsecov.cli import main
 from sparsecov.covariance.multiscale import MultiscaleCovariance
-from sparsecov.gcv import variational
 
 SAMPLES = smooth_samples(61, (12, 15), noise=0.1)
 CELLS = np.random.default_rng(0).integers(180, size=150)
@@ -44,7 +44,7 @@ def test_the_chain_follows_dense_algebra(model, solver, tmp_path, monkeypatch, c
 @pytest.mark.parametrize("trace", ["exact", "random"])
 def test_a_large_model_is_tuned_without_its_precision_matrix(model, trace, monkeypatch):
     expected = gcv.tune(model, OPERATOR, VALUES, trace=trace, solver="sparse", rng=0)
-    monkeypatch.setattr(variational, "_MULTISCALE_FACTORED", 100)
+    monkeypatch.setattr(costs, "_MULTISCALE_FACTORED", 100)
     monkeypatch.setattr(MultiscaleCovariance, "precision", property(lambda _: pytest.fail()))
     found = gcv.tune(model, OPERATOR, VALUES, trace=trace, rng=0)
     assert found.lam == pytest.approx(expected.lam, rel=0.01)

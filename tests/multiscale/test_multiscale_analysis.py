@@ -8,8 +8,8 @@ from support import smooth_samples
 
 import sparsecov
 from sparsecov import ConvergenceError, InputError, analysis
-from sparsecov.analysis import costs, draws
-from sparsecov.analysis.problem import Problem
+from sparsecov.analysis import costs
+from sparsecov.analysis.gain import Gain
 from sparsecov.cli import main
 
 
@@ -47,8 +47,9 @@ def test_drawn_variances_have_their_stated_error(case):
     assert found.variance_relative_error == pytest.approx(0.2)
     assert np.mean(ratios) == pytest.approx(1, abs=0.02)
     assert np.std(ratios) == pytest.approx(0.2, rel=0.1)
+    errors = sparsecov.DiagonalCovariance(np.full(40, 0.09))
     with pytest.raises(ConvergenceError, match="draws"):
-        draws.sampled_variance(model, Problem.of(model, operator, table.value, 0.09), 4, 0, 2)
+        Gain(model, operator, errors, solver="iterative", max_iterations=2).drawn_variance(4, 0)
 
 
 def test_analyze_turns_to_3dvar_where_exact_does_not_fit_and_says_so(

@@ -16,7 +16,6 @@ from sparsecov.errors import ConvergenceError, InputError
 from sparsecov.gcv.criteria import NO_SIGNAL, ResidualSums
 from sparsecov.gcv.probes import Probes
 from sparsecov.gcv.solvers.whitened import WhitenedProblem
-from sparsecov.linalg.cg import conjugate_gradients
 from sparsecov.parallel.tasks import heartbeat
 
 _MAX_STEPS = 2000
@@ -71,13 +70,12 @@ class IterativeInfluence:
         )
 
     def increment(self, lam: float) -> Floats:
-        data = self._problem.detrend(self._problem.data)
-        steps = conjugate_gradients(lambda vector: self._signal(vector) + lam * vector, data)
-        for step in itertools.islice(steps, 2 * _MAX_STEPS):
-            heartbeat()
-            if step.relative_residual < _DATA_RESIDUAL:
-                return self._problem.state_from(step.solution)
-        raise ConvergenceError(f"the analysis at λ = {lam:.4g} did not converge; try a larger λ")
+        try:
+            return self._problem.increment(lam, _DATA_RESIDUAL)
+        except ConvergenceError:
+            raise ConvergenceError(
+                f"the analysis at λ = {lam:.4g} did not converge; try a larger λ"
+            ) from None
 
     def _signal(self, vectors: Floats) -> Floats:
         return self._problem.detrend(self._problem.signal(self._problem.detrend(vectors)))

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-import scipy.sparse as sp
 
 from sparsecov._arrays import Floats
+from sparsecov.analysis import costs
 from sparsecov.analysis.posterior import PosteriorPrecision
 from sparsecov.covariance.base import sparse_inverse
 from sparsecov.errors import ConvergenceError, InputError
@@ -22,9 +22,8 @@ _REACH = 1e12
 
 def is_sparse(problem: WhitenedProblem) -> bool:
     """Whether Σ⁻¹, K and S⁻¹ are all at hand as sparse matrices."""
-    return sp.issparse(problem.original.operator) and all(
-        sparse_inverse(part) is not None for part in (problem.covariance, problem.original.errors)
-    )
+    original = problem.original
+    return costs.is_sparse(problem.covariance, original.operator, original.errors)
 
 
 class SparseInfluence:

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from sparsecov._arrays import Floats
+from sparsecov.analysis.gain import Gain
 from sparsecov.analysis.operator import apply_operator
 from sparsecov.analysis.problem import Problem
+from sparsecov.analysis.signal import signal_of
 from sparsecov.covariance.base import Covariance
 from sparsecov.errors import InputError, NoEstimateError
 from sparsecov.gcv.noise import Whitening
@@ -35,6 +37,7 @@ class WhitenedProblem:
         errors = 1.0 if error_variance is None else error_variance
         self.original = Problem.of(self.covariance, operator, values, errors, background)
         self._whitening = Whitening(self.original.errors)
+        self._signal = signal_of(self.covariance, self.original.operator)
         self.data = self._whitening.whiten(self.original.innovation)
         self.size = len(self.data)
         self.free_states = np.empty((0, self.covariance.size))
@@ -56,7 +59,20 @@ class WhitenedProblem:
 
     def signal(self, vectors: Floats) -> Floats:
         """Return Gz = KΣKᵀz."""
-        return self.observe(self.covariance.matvec(self.adjoint(vectors)))
+        weights = self._whitening.whiten_adjoint(np.atleast_2d(vectors))
+        return self._whitening.whiten(self._signal.times(weights)).reshape(vectors.shape)
+
+    def increment(self, lam: float, tolerance: float) -> Floats:
+        """The minimizer, by the gain of Σ and λS. The free states take their least squares."""
+        original = self.original
+        errors = lam * original.errors
+        gain = Gain(
+            self.covariance, original.operator, errors, solver="iterative", max_iterations=4000
+        )
+        sides = self._whitening.color(np.vstack([self.detrend(self.data), self._trend_basis]))
+        weights = gain.weights(sides, tolerance=tolerance)
+        shares = np.linalg.solve(sides[1:] @ weights[1:].T, sides[1:] @ weights[0])
+        return self.with_free_states(gain.signal.spread(weights[:1] - shares @ weights[1:])[0])
 
     def detrend(self, vectors: Floats) -> Floats:
         """Remove what the free states can fit."""

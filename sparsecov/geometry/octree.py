@@ -9,7 +9,6 @@ import numpy as np
 from sparsecov._arrays import Floats, Indices, Indices32
 from sparsecov._core import maximin
 from sparsecov.errors import InputError
-from sparsecov.geometry.layout import Layout
 
 # Lattice steps across the longest side of the domain. Whole numbers make the order independent of
 # the positions' units, of rounding in their last digits, and of the order in which they come.
@@ -75,19 +74,6 @@ def on_lattice(positions: Floats) -> tuple[np.ndarray, np.ndarray, float]:
     codes = np.empty(len(positions), dtype=np.uint64)
     maximin.encode(points, codes)
     return points, codes, step
-
-
-def positions_of(layout: Layout) -> tuple[Floats, str]:
-    """The layout's positions, with those in cells running as their coordinates do."""
-    positions, unit = layout.positions()
-    if unit == "cells":
-        grid = layout.quantities[0].places[0]
-        x_axis = getattr(grid, "x_axis", 1)
-        for axis, dim in enumerate([grid.dims[1 - x_axis], grid.dims[x_axis]]):
-            values = grid.coords[dim].values if dim in grid.coords else np.zeros(1)
-            if values.dtype.kind in "fiu" and values[0] > values[-1]:
-                positions[:, axis] *= -1
-    return positions, unit
 
 
 def _column_numbers(codes: np.ndarray, layer: Indices) -> Indices:
