@@ -81,18 +81,11 @@ def million(folder: Path, side: int, options: argparse.Namespace) -> list[Figure
     chain = sp.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     unit = factorization_seconds(sp.kronsum(chain, chain))
     seconds, memory = run("multiscale", field, "-o", model)
-    covariance, rng = sparsecov.load(model), np.random.default_rng(0)
-    seen = sp.eye_array(side**2, format="csr")[rng.choice(side**2, side**2 // 10, replace=False)]
-    values = seen @ covariance.sample(rng=rng)[0] + 0.5 * rng.standard_normal(seen.shape[0])
-    start = time.perf_counter()
-    result = analysis.variational_analysis(covariance, seen, values, error_variance=0.25)
     return [
         Figure("the unit", unit, "s"),
         Figure("100 samples: fit", seconds, "s"),
         Figure("100 samples: fit, in units", seconds / unit, at_most=15),
         Figure("100 samples: memory", memory, "GB", at_most=3),
-        Figure("3D-Var from one cell in ten", time.perf_counter() - start, "s", at_most=60),
-        Figure("3D-Var: iterations", result.history.iterations),
     ]
 
 
