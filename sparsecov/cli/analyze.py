@@ -43,7 +43,9 @@ _IN_UNITS = ("innovation_mean", "innovation_rms", "residual_rms")
     help="cressman and barnes are successive corrections. Unless this is given, a multiscale "
     "model too large for exact takes 3dvar with draws.",
 )
-@click.option("--n-samples", type=COUNT, metavar="N", help="exact: also draw N posterior samples.")
+@click.option(
+    "--n-samples", type=COUNT, metavar="N", help="exact, 3dvar: also draw N posterior samples."
+)
 @seed_option
 @click.option(
     "--max-observations",
@@ -87,15 +89,15 @@ def command(
         write_analysis,
     )
 
-    if n_samples and method != "exact":
-        raise InputError("--n-samples belongs to --method exact")
+    if n_samples and method not in ("exact", "3dvar"):
+        raise InputError("--n-samples belongs to --method exact or 3dvar")
     if n_samples or options["n_draws"]:
         seed = seed_to_record(seed)
     elif seed is not None:
         raise InputError("--seed is for the draw of --n-samples or --n-draws; give that too")
     check_outputs(input_paths(options), output, figure_path=figure_path)
     source = click.get_current_context().get_parameter_source("method")
-    named = source is not click.core.ParameterSource.DEFAULT or n_samples
+    named = source is not click.core.ParameterSource.DEFAULT
     result = analyze(**as_arguments(options), method=method if named else None, rng=seed)
     write_analysis(output, result, n_samples, seed)
     observations = observations_of(result)

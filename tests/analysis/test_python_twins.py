@@ -183,3 +183,15 @@ def test_a_misspelt_option_and_other_units_are_noticed():
         sparsecov.analyze(MODEL, TABLE, sigma=1)
     with pytest.warns(sparsecov.SparsecovWarning, match="nothing is converted"):
         sparsecov.analyze(MODEL, TABLE, background=BACKGROUND.assign_attrs(units="degC"))
+
+
+@pytest.mark.parametrize("flags", ["--method 3dvar", ""])
+def test_3dvar_writes_posterior_samples_when_named_or_chosen(flags, monkeypatch):
+    exact = sparsecov.analyze(MODEL, TABLE).to_xarray()
+    monkeypatch.setattr("sparsecov.analysis.costs.obstacle_to_exact", lambda *_: "is too slow")
+    assert main(f"analyze model.nc obs.csv -o out.nc --n-samples 400 --seed 1 {flags}".split()) == 0
+    written = xr.load_dataset("out.nc")
+    assert written.attrs["method"] == "3dvar"
+    scores = (written.samples.values - exact.analysis.values) / np.sqrt(exact["variance"].values)
+    assert np.abs(scores.mean(axis=0)).max() < 0.25
+    assert scores.std() == pytest.approx(1, abs=0.03)
