@@ -56,10 +56,10 @@ cdef void one_row(
     for j in range(count):
         left[j] = variance[candidates[j]]
     while size < min(most, count):
-        best, pivot[size] = 1e-4 * unexplained, -1
+        # Any candidate explains 1 / length of the draws' variance by chance, and far ones are many.
+        best, pivot[size] = 0.5 * (1.01 * unexplained - white[row]) / length, -1
         for j in range(count):
-            # Far candidates are many, so some seem to help by chance.
-            merit = shared[j] * shared[j] / (left[j] * (1 + j / 16.0))
+            merit = shared[j] * shared[j] / (left[j] * (1 + 0.5 * min(j, 32)))
             if merit > best:
                 best, pivot[size] = merit, j
         if pivot[size] < 0:

@@ -86,7 +86,7 @@ def obstacle_to_exact(covariance: Covariance, n_observations: int) -> str | None
         return None
     if cost.bytes > available_bytes():
         return f"would need about {cost.bytes / 1e9:.2g} GB of memory"
-    if cost.seconds > max(120, 6e-4 * covariance.size):
+    if cost.seconds > max(30, 3e-4 * covariance.size):  # five times as long as the draws
         return f"would take some {_duration(cost.seconds)}"
     return None
 

@@ -83,9 +83,10 @@ class IterativeSystem:
             self.iterations = count
             progress.converging(first / np.maximum(goals, 1e-300), left / np.maximum(goals, 1e-300))
 
-        weights, left = solve_systems(
-            self._times, innovations, self._precondition, self.norms, goals, self.limit, report
-        )
+        with self._signal.iterating():
+            weights, left = solve_systems(
+                self._times, innovations, self._precondition, self.norms, goals, self.limit, report
+            )
         if not np.all(left <= goals):
             raise ConvergenceError(
                 f"the analysis did not converge in {self.iterations} iterations; allow more, or "

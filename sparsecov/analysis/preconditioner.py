@@ -9,8 +9,6 @@ costs iterations, and never changes the answer.
 
 from __future__ import annotations
 
-from contextlib import nullcontext
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -22,7 +20,7 @@ from sparsecov.covariance.base import Covariance, layout_of
 from sparsecov.covariance.diagonal import DiagonalCovariance
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.nearest_earlier import nearest_earlier
-from sparsecov.linalg.threads import blas_threads, thread_count
+from sparsecov.linalg.threads import thread_count
 
 _CANDIDATES, _CHOSEN = 64, 16
 _DRAWS, _LANDMARKS = 256, 192
@@ -70,15 +68,13 @@ class Preconditioner:
 
     def __call__(self, residuals: Floats) -> Floats:
         result, rest = np.empty(residuals.shape), residuals.T[self._rest]
-        # Threads of BLAS would go on spinning beside those of the next product.
-        with blas_threads(1) if thread_count() > 1 else nullcontext():
-            if len(self._first):
-                first = self._whitener @ residuals.T[self._first]
-                rest -= self._cross.T @ first
-            rest = self._factor.T @ (self._factor @ rest)
-            result[:, self._rest] = rest.T
-            if len(self._first):
-                result[:, self._first] = (first - self._cross @ rest).T @ self._whitener
+        if len(self._first):
+            first = self._whitener @ residuals.T[self._first]
+            rest -= self._cross.T @ first
+        rest = self._factor.T @ (self._factor @ rest)
+        result[:, self._rest] = rest.T
+        if len(self._first):
+            result[:, self._first] = (first - self._cross @ rest).T @ self._whitener
         return result
 
 

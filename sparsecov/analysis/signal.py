@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from sparsecov.covariance.multiscale import regressions_of
 from sparsecov.covariance.sums import SumCovariance
 from sparsecov.linalg.directed import DirectedFactor
 from sparsecov.linalg.lanes import RandomSigns
+from sparsecov.linalg.threads import blas_threads, thread_count
 
 # The most numbers in the states that are formed at once.
 _BLOCK_VALUES = 1 << 22
@@ -60,6 +62,10 @@ class Signal:
         signs = (rng.choice([-1.0, 1.0], (k.stop - k.start, size)) for k in self._blocks(count))
         return np.vstack([self.observe(self.covariance.sqrt(each)) for each in signs])
 
+    def iterating(self) -> AbstractContextManager[None]:
+        """The setting of threads for a loop of products."""
+        return nullcontext()
+
     def _blocks(self, count: int) -> Iterator[slice]:
         step = max(1, _BLOCK_VALUES // max(self.covariance.size, self.covariance.control_size))
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
@@ -88,6 +94,10 @@ class _MultiscaleSignal(Signal):
         seeds = rng.integers(2**52, size=(count, 1)).astype(np.float64)
         return self._factor.through(seeds, RandomSigns(self._factor.size), self._observed)
 
+    def iterating(self) -> AbstractContextManager[None]:
+        """Threads of BLAS would go on spinning beside those of the next solve."""
+        return blas_threads(1) if thread_count() > 1 else nullcontext()
+
 
 class _SummedSignal(Signal):
     def __init__(self, covariance: SumCovariance, operator: Any) -> None:
@@ -107,6 +117,11 @@ class _SummedSignal(Signal):
 
     def probes(self, count: int, rng: np.random.Generator) -> Floats:
         return self._sum(weight**0.5 * term.probes(count, rng) for weight, term in self._terms)
+
+    def iterating(self) -> AbstractContextManager[None]:
+        return min(
+            (term for _, term in self._terms), key=lambda term: term.batched_cost
+        ).iterating()
 
     @staticmethod
     def _sum(parts: Iterator[Floats]) -> Floats:

@@ -58,7 +58,8 @@ def variational_analysis(
         covariance, problem.operator, problem.errors, solver="iterative", max_iterations=limit
     )
     gain.iterative.expect(n_draws, 1e-4)
-    weights, costs, norms = gain.iterative.minimize(innovation, tolerance)
+    with gain.signal.iterating():
+        weights, costs, norms = gain.iterative.minimize(innovation, tolerance)
     increment = gain.signal.spread(weights[None])[0]
     converged = norms[-1] <= tolerance * norms[0] < np.inf
     variance = gain.drawn_variance(n_draws, rng) if converged and n_draws else None

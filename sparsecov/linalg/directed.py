@@ -17,7 +17,7 @@ from sparsecov.linalg.threads import thread_count
 
 # An ancestor with less influence than this, in standard deviations, is not followed further.
 _NEGLIGIBLE = 1e-10
-_FEWEST_FOR_THREADS, _FEWEST_FOR_SHARED_ROWS = 200_000, 3_000_000  # entries
+_FEWEST_FOR_THREADS, _FEWEST_FOR_SHARED_ROWS = 200_000, 20_000_000  # entries
 _MOST_IN_CACHE, _ROWS_IN_A_STRETCH = 20_000, 8192  # rows
 
 
