@@ -1,5 +1,6 @@
 """Interpolation from a layout to observations of its quantities, at any level."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,16 @@ from numpy.typing import NDArray
 
 from sparsecov._arrays import Floats, Indices, real_array
 from sparsecov.analysis.grid_stencils import grid_stencil
+from sparsecov.analysis.level_conversion import ScaledLevels
 from sparsecov.analysis.mesh_stencils import mesh_stencil
-from sparsecov.analysis.stencils import Stencil, along_axis
-from sparsecov.errors import InputError, counted, warn
+from sparsecov.analysis.stencils import Stencil
+from sparsecov.analysis.vertical_stencils import vertical_stencil
+from sparsecov.cf.vertical import Scale
+from sparsecov.errors import InputError, counted
 from sparsecov.geometry.cells import variable_of_cells
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.mesh import Mesh
-from sparsecov.geometry.quantities import Levels, Place, Quantity
+from sparsecov.geometry.quantities import Place, Quantity
 
 Flags = NDArray[np.bool_]
 
@@ -33,6 +37,24 @@ def is_projected(layout: Layout) -> bool:
     return any(isinstance(place, Mesh) and not place.geographic for place in places)
 
 
+def quantity_called(layout: Layout, name: str) -> int:
+    """The number of the one quantity that `name` can mean, or -1 if there is none."""
+    quantities = layout.quantities
+    for wanted, names in (
+        (name, [q.name for q in quantities]),
+        (name.lower(), [q.name.lower() for q in quantities]),
+        (name.lower(), [str(q.attrs.get("standard_name", q.name)).lower() for q in quantities]),
+    ):
+        if len(found := [k for k, own in enumerate(names) if own == wanted]) > 1:
+            raise InputError(
+                f"{name} could be {' or '.join(quantities[k].name for k in found)}; use those "
+                f"names, or say which with --observes {name}={quantities[found[0]].name}"
+            )
+        if found:
+            return found[0]
+    return -1
+
+
 def quantity_numbers(layout: Layout, variable: Any, count: int) -> Indices:
     """Each observation's quantity, by its name in any case or by its standard name."""
     quantities = layout.quantities
@@ -46,11 +68,8 @@ def quantity_numbers(layout: Layout, variable: Any, count: int) -> Indices:
         return np.zeros(count, dtype=np.int64)
     if np.shape(variable) not in ((), (count,)):
         raise InputError(f"variable must be one name or {count} of them, not {np.shape(variable)}")
-    known = {str(q.attrs.get("standard_name", q.name)).lower(): k for k, q in enumerate(quantities)}
-    known |= {quantity.name.lower(): k for k, quantity in enumerate(quantities)}
-    known |= {quantity.name: k for k, quantity in enumerate(quantities)}
     names, which = np.unique(np.broadcast_to(variable, count).astype(str), return_inverse=True)
-    numbers = np.array([known.get(name, known.get(name.lower(), -1)) for name in names.tolist()])
+    numbers = np.array([quantity_called(layout, name) for name in names.tolist()])
     if np.any(numbers < 0):
         strangers = [n if n not in ("None", "nan") else "no name" for n in names[numbers < 0]]
         raise InputError(
@@ -68,6 +87,11 @@ def interpolation_rows(
     if method not in ("auto", "bilinear", "nearest"):
         raise InputError(f"method must be auto, bilinear or nearest, not {method!r}")
     number = quantity_numbers(layout, variable, len(x))
+    level, scale = (
+        (level.values, level.scale) if isinstance(level, ScaledLevels) else (level, Scale())
+    )
+    # Gravity varies by 0.5% with latitude, which a projected mesh does not give.
+    lat = np.full(len(y), 45.0) if is_projected(layout) else y
     heights = real_array(np.nan if level is None else level, "level")
     if heights.shape not in ((), x.shape):
         raise InputError(f"level must be one number or {len(x)} of them, not {heights.shape}")
@@ -82,9 +106,14 @@ def interpolation_rows(
             across = mesh_stencil(place, x[own], y[own], method)
         else:
             across = grid_stencil(place, y[own], x[own], method)
-        down = _vertical_stencil(quantity, heights[own])
-        columns, weights, wet = _corner_weights(quantity, across, down)
-        outside[own] = ~(across.inside & down.inside)
+        down = vertical_stencil(quantity, heights[own], scale, lat[own], across.cells)
+        if down.inside.ndim == 1:
+            columns, weights, wet = _corner_weights(quantity, across, down)
+            inside = down.inside
+        else:
+            columns, weights, wet = _column_weights(quantity, across, down)
+            inside = wet | down.inside[np.arange(len(own)), across.weights.argmax(axis=1)]
+        outside[own] = ~(across.inside & inside)
         on_land[own] = ~outside[own] & ~wet
         rows, corners = np.nonzero(weights * (wet & ~outside[own])[:, None])
         entries = weights[rows, corners], (own[rows], run.start + columns[rows, corners])
@@ -92,37 +121,16 @@ def interpolation_rows(
     return Rows(matrix[np.flatnonzero(~(outside | on_land))], outside, on_land)
 
 
-def _vertical_stencil(quantity: Quantity, heights: Floats) -> Stencil:
-    """Linear in the vertical coordinate, or in the logarithm of air pressure."""
-    count, levels = len(heights), quantity.levels
-    if levels is None:
-        return Stencil(np.zeros((count, 1), np.int64), np.ones((count, 1)), np.ones(count, bool))
-    extent = f"{levels.values.min():g} to {levels.values.max():g} {levels.units}".strip()
-    if lacking := np.count_nonzero(~np.isfinite(heights)):
-        raise InputError(
-            f"there is no level for {counted(lacking, 'observation')} of {quantity.name}; give "
-            f"each its {levels.name} ({extent}) in a column `level` (level= in Python)"
-        )
-    nodes = levels.values.astype(np.float64)
-    heights = _into_top_cell(levels, nodes, heights)
-    linear = along_axis(nodes, heights)
-    if count > 1 and not linear.inside.any():
-        warn(
-            f"the levels of {quantity.name} are {extent}, and its observations all lie beyond, at "
-            f"{heights.min():g} to {heights.max():g}; check their unit and sign"
-        )
-    if not (levels.is_air_pressure and nodes.min() > 0):
-        return linear
-    logarithmic = along_axis(np.log(nodes), np.log(np.clip(heights, nodes.min(), nodes.max())))
-    return logarithmic._replace(inside=linear.inside)
-
-
-def _into_top_cell(levels: Levels, nodes: Floats, heights: Floats) -> Floats:
-    """An ocean's first level lies in the middle of a cell that reaches up to the surface."""
-    first, second = np.sort(nodes)[[0, min(1, len(nodes) - 1)]]
-    if levels.is_air_pressure or not levels.points_down or not 0 < first < second - first:
-        return heights
-    return np.where((heights >= 0) & (heights < first), first, heights)
+def _column_weights(
+    quantity: Quantity, across: Stencil, down: Stencil
+) -> tuple[Indices, Floats, Flags]:
+    """As `_corner_weights`, for levels of each column's own. One that is too short is as land."""
+    index = quantity.index()
+    wanted = down.cells * math.prod(quantity.places[0].shape) + across.cells[..., None]
+    columns = np.minimum(np.searchsorted(index, wanted), len(index) - 1)
+    between, wet = _without_land(down.weights, index[columns] == wanted)
+    within, wet = _without_land(across.weights, wet & down.inside)
+    return columns.reshape(len(wet), -1), (within[..., None] * between).reshape(len(wet), -1), wet
 
 
 def _corner_weights(

@@ -12,9 +12,15 @@ from numpy.typing import NDArray
 
 from sparsecov._arrays import Floats
 from sparsecov.analysis.problem import error_covariance
+from sparsecov.cf.vertical import Scale
 from sparsecov.covariance.base import Covariance
 
 USED, OUTSIDE, ON_LAND = "used", "outside", "on_land"
+
+
+def level_scale_of(table: pd.DataFrame) -> Scale:
+    """The kind and the unit of the levels, as the reader noted them."""
+    return Scale(table.attrs.get("level_kind", ""), table.attrs.get("level_unit", ""))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +36,7 @@ class Observations:
         variance: (p,) of the independent errors, or None if nothing gave them.
         correlated: the whole of R for the used observations, if it is not diagonal.
         stated: whether the errors are "common" to all, from the "table", or from a "model".
-        level_unit: as the file declares it for the column of levels, or "".
+        level_unit: as the file or its format declares it, or "".
         discards: the input's rows that the reader did not keep, with a column `status`:
             "not_chosen", "flagged", "incomplete" or "repeated". They are not among the p.
     """
@@ -74,9 +80,9 @@ class Observations:
         return self.table.get("level")
 
     @property
-    def level_kind(self) -> pd.Series | None:
-        """Such as "pressure" or "surface", where the table says."""
-        return self.table.get("vertical")
+    def level_kind(self) -> str:
+        """Such as "pressure" or "depth", or "" if the table does not say."""
+        return level_scale_of(self.table).kind
 
     @property
     def time(self) -> pd.Series | None:

@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from sparsecov._arrays import Indices
+from sparsecov.analysis.level_conversion import ScaledLevels
 from sparsecov.analysis.operator import ObservationOperator
 from sparsecov.analysis.problem import usable
-from sparsecov.analysis.state_operator import is_projected, quantity_numbers
-from sparsecov.assimilation.observations import ON_LAND, OUTSIDE, USED, Observations
+from sparsecov.analysis.state_operator import is_projected, quantity_called, quantity_numbers
+from sparsecov.assimilation.observations import ON_LAND, OUTSIDE, USED, Observations, level_scale_of
 from sparsecov.cf.units import units_differ
 from sparsecov.covariance.base import Covariance, layout_of
-from sparsecov.errors import warn
+from sparsecov.errors import InputError, counted, warn
 from sparsecov.geometry.layout import Layout
 
 
@@ -25,10 +27,33 @@ def place(frame: pd.DataFrame, covariance: Covariance, interpolation: str) -> Ob
         _warn_if_mixed(frame, ("time",))
         _warn_of_unused_levels(layout, frame)
     else:
-        _warn_if_mixed(frame, ("time", "level", "type", "variable"))
-        operator = operator_for(covariance, frame[["lat", "lon"]], interpolation)
+        others = _of_other_quantities(layout, frame)
+        level = ["level"] if layout.quantities[0].selected_level is None else []
+        _warn_if_mixed(frame[~others], ("time", *level, "type", "variable"))
+        operator = operator_for(covariance, frame.filter(["lat", "lon", "level"]), interpolation)
     status = np.select([operator.outside, operator.on_land], [OUTSIDE, ON_LAND], USED)
-    return Observations(frame, status.astype(object), operator.matrix, is_projected(layout))
+    placed = Observations(frame, status.astype(object), operator.matrix, is_projected(layout))
+    return placed.leaving_out(others, OUTSIDE) if layout.grid and others.any() else placed
+
+
+def _of_other_quantities(layout: Layout, frame: pd.DataFrame) -> NDArray[np.bool_]:
+    """The rows that are known not to observe a model of one layer, whose name is often informal."""
+    quantity = layout.quantities[0]
+    if "variable" not in frame or quantity.places[0].name is None:
+        return np.zeros(len(frame), dtype=bool)
+    names = [str(name) for name in frame["variable"].dropna().unique()]
+    strangers = [name for name in names if quantity_called(layout, name) < 0]
+    beside = str(quantity.attrs.get("other_quantities", "")).lower().split()
+    others = [name for name in strangers if name.lower() in beside]
+    rows = frame["variable"].isin(others).to_numpy()
+    if strangers:
+        problem = f"the model is of {quantity.name}, and not of {', '.join(others or strangers)}"
+        remedy = f"if they are the same, say --observes {(others or strangers)[0]}={quantity.name}"
+        if rows.all():
+            raise InputError(f"{problem}; {remedy}")
+        fate = f"{counted(int(rows.sum()), 'observation')} count as outside" if others else ""
+        warn(f"{problem}; {fate or 'all are taken to observe it'}; {remedy}")
+    return rows
 
 
 def warn_of_unusable(observations: Observations) -> None:
@@ -39,7 +64,9 @@ def warn_of_unusable(observations: Observations) -> None:
 
 def operator_for(covariance: Covariance, frame: pd.DataFrame, method: Any) -> ObservationOperator:
     names = ["x", "y"] if is_projected(layout_of(covariance)) else ["lat", "lon"]
-    columns = {n: frame[n].to_numpy() for n in (*names, "variable", "level") if n in frame}
+    columns: dict[str, Any] = {n: frame[n].to_numpy() for n in (*names, "variable") if n in frame}
+    if "level" in frame:
+        columns["level"] = ScaledLevels(frame["level"].to_numpy(), level_scale_of(frame))
     return ObservationOperator.from_model(covariance, **columns, method=method)
 
 
@@ -51,7 +78,8 @@ def observed_quantities(layout: Layout, frame: pd.DataFrame) -> Indices:
 def _warn_of_unused_levels(layout: Layout, frame: pd.DataFrame) -> None:
     numbers = observed_quantities(layout, frame)
     for k, quantity in enumerate(layout.state if "level" in frame else ()):
-        if quantity.levels is None and (count := frame["level"][numbers == k].nunique()) > 1:
+        placed = quantity.levels or quantity.selected_level
+        if not placed and (count := frame["level"][numbers == k].nunique()) > 1:
             warn(
                 f"the table has {count} different levels of {quantity.name}, and the model one, "
                 "which all are taken to observe; choose among them with --where level=..."

@@ -55,11 +55,13 @@ class FieldInput:
     center: Literal["all", "ensemble"] | None = None
     mesh: Path | None = None
     coarsen: tuple[int, int] | None = None
+    level_field: tuple[str, ...] = ()
 
     @property
     def inputs(self) -> tuple[Path, ...]:
         """Every file that is read."""
-        return (*self.paths, *filter(None, (self.mask, self.mesh)))
+        named = [Path(words.rpartition(":")[0]) for words in self.level_field if ":" in words]
+        return (*self.paths, *filter(None, (self.mask, self.mesh)), *named)
 
     def open(self, comm: Comm = None) -> Field:
         """Return the samples. Collective."""
@@ -71,6 +73,7 @@ class FieldInput:
             **self._reading(),
             var=self.var,
             mesh=self.mesh,
+            level_field=self.level_field,
             periodic=self.periodic,
             sample_dims=self.sample_dims or None,
             center=self.center,
@@ -82,8 +85,11 @@ class FieldInput:
         """Return the selected variable, unread, with whatever dimensions it has."""
         from sparsecov.io.fields.opening import open_array
 
-        if len(self.var) > 1 or self.mesh or self.coarsen:
-            raise InputError("this command takes one --var, and no --mesh or --coarsen")
+        if len(self.var) > 1 or self.mesh or self.coarsen or self.level_field:
+            raise InputError(
+                "this command takes one --var, and no --mesh or --coarsen"
+                + " or --level-field" * bool(self.level_field)
+            )
         return open_array(self.paths, var=next(iter(self.var), None), **self._reading())
 
     def attrs(self) -> dict[str, Any]:
@@ -96,6 +102,7 @@ class FieldInput:
             "mask": self.mask and self.mask.name,
             "mesh": self.mesh and self.mesh.name,
             "coarsen": self.coarsen and "{}x{}".format(*self.coarsen),
+            "level_field": " ".join(self.level_field) or None,
             "mask_var": self.mask_var,
             "mask_value": self.mask_value,
         }
@@ -150,6 +157,12 @@ _FIELD_OPTIONS = (
         "--mask-value", type=float, metavar="V", help="Keep the cells where the mask equals V."
     ),
     click.option("--mesh", type=GRIDDED_FILE, help="The mesh, if the data's own files lack it."),
+    click.option(
+        "--level-field",
+        metavar="[FILE:]NAME",
+        multiple=True,
+        help="The depths, heights or pressures of the model's levels, such as z_rho or P+PB.",
+    ),
     click.option(
         "--coarsen",
         metavar="ROWSxCOLUMNS",

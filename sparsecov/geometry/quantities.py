@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,10 +10,34 @@ from typing import Any
 import numpy as np
 
 from sparsecov._arrays import Floats, Indices
+from sparsecov.cf.units import pascals_in
+from sparsecov.cf.vertical import DEPTH, HEIGHT, LENGTH, MODEL_LEVEL, PRESSURE, Scale
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.mesh import Mesh
 
 Place = Grid | Mesh
+
+# The attribute of a place that holds the one level that was chosen, and begins those about it.
+SELECTED = "selected_level"
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """The depths or heights in m, or pressures in Pa, of levels whose coordinate is neither.
+
+    Attributes:
+        values: (levels, cells), or (levels, 1) if all columns are alike; NaN where unknown.
+    """
+
+    kind: str
+    values: np.ndarray
+
+    def typical(self) -> Levels:
+        """Their means over the columns, as a coordinate."""
+        known = np.isfinite(self.values)
+        total = np.sum(self.values, axis=1, where=known, dtype=np.float64)
+        units = "Pa" if self.kind == PRESSURE else "m"
+        return Levels(self.kind, total / np.maximum(known.sum(axis=1), 1), {"units": units})
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +47,7 @@ class Levels:
     name: str
     values: np.ndarray
     attrs: dict[str, Any] = field(default_factory=dict)
+    positions: Positions | None = None
 
     @property
     def units(self) -> str:
@@ -31,7 +55,39 @@ class Levels:
 
     @property
     def is_air_pressure(self) -> bool:
-        return bool(re.fullmatch(r"[hk]?pa|mb(ar)?|millibars?", self.units.lower()))
+        in_air = "sea_water" not in str(self.attrs.get("standard_name"))
+        return in_air and pascals_in(self.units) in (1, 1e2, 1e3)
+
+    @property
+    def are_counted(self) -> bool:
+        return bool(np.all(np.diff(self.values) == 1)) and (len(self.values) > 1 or not self.attrs)
+
+    @property
+    def scale(self) -> Scale:
+        """What they measure. Without a declared kind, 1, 2, 3 and fractions are a model's own."""
+        scale = Scale.of(self.name, self.attrs)
+        own = self.are_counted or np.abs(self.values).max() <= 1
+        return Scale(MODEL_LEVEL) if own and not scale.kind else scale
+
+    @property
+    def in_sea(self) -> bool:
+        kind = self.scale.kind
+        if kind == PRESSURE:
+            return bool(pascals_in(self.units)) and not self.is_air_pressure
+        below = self.values.max() <= 0 and self.values.min() < 0
+        return kind == DEPTH or (kind in (HEIGHT, LENGTH, "") and bool(below))
+
+    @property
+    def extent(self) -> str:
+        ends = dict.fromkeys(f"{end:g}" for end in (self.values.min(), self.values.max()))
+        return f"{' to '.join(ends)} {self.units}".strip()
+
+    def as_selected(self) -> dict[str, Any]:
+        """The attributes from which `Quantity.selected_level` gives back a single level."""
+        about = {
+            f"{SELECTED}_{key}": text for key, text in {"name": self.name, **self.attrs}.items()
+        }
+        return {SELECTED: float(self.values[0]), **about}
 
     @property
     def points_down(self) -> bool:
@@ -76,6 +132,15 @@ class Quantity:
     @property
     def attrs(self) -> dict[str, Any]:
         return self.places[0].attrs
+
+    @property
+    def selected_level(self) -> Levels | None:
+        """Where a quantity without levels lies, if its input said."""
+        if not isinstance(self.attrs.get(SELECTED), float):
+            return None
+        prefix = f"{SELECTED}_"
+        about = {k.removeprefix(prefix): v for k, v in self.attrs.items() if k.startswith(prefix)}
+        return Levels(str(about.pop("name", "level")), np.array([self.attrs[SELECTED]]), about)
 
     @property
     def size(self) -> int:

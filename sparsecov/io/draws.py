@@ -8,9 +8,13 @@ import numpy as np
 
 from sparsecov._atomic import require_space
 from sparsecov.covariance.base import Covariance, copy_with, layout_of
+from sparsecov.geometry.quantities import SELECTED
 from sparsecov.io.gridded import fields_file, stored_size
 
 logger = logging.getLogger(__name__)
+
+# What the fit chose from its input describes the model, and not a draw.
+_CHOICES = (SELECTED, "other_quantities")
 
 
 def write_draws(
@@ -24,7 +28,9 @@ def write_draws(
         covariance = copy_with(covariance, mean=np.zeros(size))
 
     def attrs_of(field: str, place: Any) -> dict[str, Any]:
-        attrs = place.attrs if place else {}
+        attrs = (
+            {k: v for k, v in place.attrs.items() if not k.startswith(_CHOICES)} if place else {}
+        )
         return {key: attrs[key] for key in attrs if not (anomalies and key == "standard_name")}
 
     rng = np.random.default_rng(seed)

@@ -8,11 +8,12 @@ import numpy as np
 
 from sparsecov._arrays import Indices, finite_array, index_array
 from sparsecov.cf.grid_mapping import mapping_among
+from sparsecov.cf.vertical import DEPTH, HEIGHT, LENGTH, PRESSURE
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Coordinate, Grid
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.mesh import Mesh, Topology
-from sparsecov.geometry.quantities import Levels, Place, Quantity
+from sparsecov.geometry.quantities import Levels, Place, Positions, Quantity
 from sparsecov.io.model_arrays import checksum, read_group, require_checksums, write_checked
 from sparsecov.io.netcdf import read_attributes, write_attributes, write_grid
 from sparsecov.samples.intake.screening import MAX_CELLS
@@ -60,6 +61,9 @@ def _write_quantity(group: Any, quantity: Quantity) -> None:
         variable = write_checked(group, "level", ("level",), levels.values)
         write_attributes(variable, levels.attrs)
         group.setncattr("grid_level", levels.name)
+        if (positions := levels.positions) is not None:
+            write_checked(group, "level_position", ("level", "n_columns"), positions.values)
+            group.setncattr("grid_level_position", positions.kind)
     if isinstance(place, Mesh) and (topology := place.topology) is not None:
         group.setncattr("grid_location", topology.location)
         write_checked(group, "link", ("n_links", "two"), topology.links.astype(np.int32))
@@ -140,7 +144,14 @@ def _read_quantity(group: Any, level: np.ndarray, cell: np.ndarray) -> Quantity:
     levels, n_levels, n_cells = None, 1, math.prod(place.shape)
     if "grid_level" in own:
         n_levels = len(finite_array(arrays["level"], "level", ndim=1))
-        levels = Levels(str(own["grid_level"]), arrays["level"], _described(group["level"]))
+        positions = None
+        if kind := own.get("grid_level_position"):
+            positions = Positions(kind, arrays["level_position"])
+            fits = positions.values.shape in ((n_levels, 1), (n_levels, n_cells))
+            if not fits or kind not in (DEPTH, HEIGHT, LENGTH, PRESSURE):
+                raise InputError("its level_position does not fit its levels and cells")
+        about = _described(group["level"])
+        levels = Levels(str(own["grid_level"]), arrays["level"], about, positions)
     index = index_array(level, "the layers' level_index", n_levels) * n_cells
     index = _ascending(index + index_array(cell, "the index cell", n_cells), (n_levels, n_cells))
     require_checksums(group, arrays)

@@ -58,7 +58,16 @@ def coarsened(field: Field, rows: int, columns: int) -> Field:
             count += len(cell)
         if not any(place.size for place in places):
             raise InputError(f"no whole block holds a cell of {quantity.name}; coarsen by less")
-        quantities.append(Quantity(tuple(places), quantity.levels))
+        levels = quantity.levels
+        if levels and (known := levels.positions) and known.values.shape[1] > 1:
+            # Each level of a block lies at the mean position of the cells that were averaged.
+            means = np.full((len(places), coarse.shape[0] * coarse.shape[1]), np.nan, np.float32)
+            for k, block in enumerate(blocks[-len(places) :]):
+                own = known.values[k, quantity.places[k].cell][block >= 0]
+                number = np.unique(block[block >= 0], return_inverse=True)[1]
+                means[k, places[k].cell] = np.bincount(number, own) / np.bincount(number)
+            levels = replace(levels, positions=replace(known, values=means))
+        quantities.append(Quantity(tuple(places), levels))
     block = np.concatenate(blocks)
     used = np.flatnonzero(block >= 0)
     if spare := field.size - len(used):

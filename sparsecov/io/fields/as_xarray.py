@@ -18,6 +18,7 @@ def open_field(
     mask_var: str | None = None,
     mask_value: float | None = None,
     mesh: PathLike | None = None,
+    level_field: str | Sequence[str] = (),
 ) -> Any:
     """Open NetCDF, Zarr or GRIB files as the commands do, without reading their values.
 
@@ -29,6 +30,7 @@ def open_field(
         mask_var: the mask's variable, if there are several.
         mask_value: keep instead the cells where the mask equals this.
         mesh: the file that describes the mesh, if the data's own files do not.
+        level_field: the depths, heights or pressures of the levels, as "NAME" or "FILE:NAME".
 
     Returns:
         A lazy DataArray, with NaN in missing and masked cells. Several variables come as a dict of
@@ -49,7 +51,14 @@ def open_field(
     if isinstance(sel, Mapping) or not all(isinstance(words, str) for words in requests):
         raise InputError(f'sel takes text such as ["lat=-62:62", "level=500"], not {sel!r}')
     quantities = open_quantities(
-        paths, var=var, sel=requests, mask=mask, mask_var=mask_var, mask_value=mask_value, mesh=mesh
+        paths,
+        var=var,
+        sel=requests,
+        mask=mask,
+        mask_var=mask_var,
+        mask_value=mask_value,
+        mesh=mesh,
+        level_field=level_field,
     )
     arrays = [array if own is None else carrying(array, own) for array, own in quantities]
     return arrays[0] if len(arrays) == 1 else {array.name: array for array in arrays}

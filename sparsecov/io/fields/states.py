@@ -19,6 +19,7 @@ from sparsecov.geometry.state_arrays import match_single_field
 from sparsecov.io.classic import require_whole_classic
 from sparsecov.io.fields.joining import listed_files, open_joined
 from sparsecov.io.fields.lazy import masked
+from sparsecov.io.fields.level_positions import require_named_fields, with_positions
 from sparsecov.io.fields.masking import Mask, kept_by, select_and_mask
 from sparsecov.io.fields.stored import open_stored
 from sparsecov.io.fields.subsets import Request, select
@@ -37,16 +38,19 @@ def open_quantities(
     mask_var: str | None = None,
     mask_value: float | None = None,
     mesh: PathLike | None = None,
+    level_field: str | Sequence[str] = (),
 ) -> list[InputQuantity]:
     """As `open_array`, for each name in `var`. A request applies to those that have its axis."""
     files, requests = listed_files(paths), [sel] if isinstance(sel, str) else list(sel)
     names: list[str | None] = (
         [var] if isinstance(var, str) else [*dict.fromkeys(var or ())] or [None]
     )
-    whole = []
+    whole, fields = [], [level_field] if isinstance(level_field, str) else list(level_field)
     for name, own in zip(names, files_holding(names, files), strict=True):
         array = open_joined(own, name)
-        whole.append(InputQuantity(array, _mesh_in(mesh or own[0], array, mesh is not None)))
+        quantity = InputQuantity(array, _mesh_in(mesh or own[0], array, mesh is not None))
+        whole.append(with_positions(quantity, own, mesh, fields))
+    require_named_fields(whole, fields)
     if len({quantity.array.name for quantity in whole}) < len(whole):
         raise InputError(f"two of the variables {', '.join(map(str, names))} have one name")
     applying = [[words for words in requests if _applies(words, quantity)] for quantity in whole]

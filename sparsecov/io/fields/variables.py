@@ -91,6 +91,8 @@ def wanted_array(entries: Mapping[str, Entry], wanted: Wanted, path: PathLike) -
     name = wanted.among(_gridded(entries, wanted.flat), [*entries], path)
     others = {key: entry for key, entry in entries.items() if key != name}
     array = unread(entries[name], name, path, wanted, netcdf=True)
+    if beside := [key for key in _gridded(others, False) if others[key].dims == array.dims]:
+        array.encoding["other_quantities"] = " ".join(sorted(beside))
     return array.assign_coords(_coordinates_of(entries[name], others, path))
 
 

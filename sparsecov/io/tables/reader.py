@@ -11,6 +11,7 @@ from sparsecov.io.tables import hours_and_pressures, narrowing, rows
 from sparsecov.io.tables.canonical import Reading, to_canonical
 from sparsecov.io.tables.columns import CANONICAL
 from sparsecov.io.tables.joining import join
+from sparsecov.io.tables.level_scale import level_scale
 from sparsecov.io.tables.raw import HIDDEN
 from sparsecov.io.tables.request import Request, several
 from sparsecov.io.tables.sources import raw_table
@@ -100,7 +101,7 @@ def read_with_discards(source: Any, request: Request) -> tuple[pd.DataFrame, pd.
     kept = _kept_rows(numbered, readings, request, True, note)
     others = whole[[name for name in whole if HIDDEN not in name]].reset_index(drop=True)
     discards = others.assign(status=status)[status != ""]
-    return kept.set_axis(np.flatnonzero(status == "")), discards, readings[0].unit("level")
+    return kept.set_axis(np.flatnonzero(status == "")), discards, kept.attrs.get("level_unit", "")
 
 
 def _kept_rows(
@@ -143,6 +144,8 @@ def _kept_rows(
     frame = frame[[name for name in frame if HIDDEN not in name]].dropna(axis="columns", how="all")
     log_summary(frame, readings, request)
     _warn_of_scattered_times(frame, readings, request)
+    if any(scale := level_scale(frame, first, request)):
+        frame.attrs |= {"level_kind": scale.kind, "level_unit": scale.unit}
     order = [name for name in CANONICAL if name in frame]
     return frame[order + [name for name in frame if name not in order]].reset_index(drop=True)
 

@@ -16,6 +16,7 @@ from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.quantities import Quantity
 from sparsecov.samples.ensembles import n_ensembles
 from sparsecov.samples.field import Field
+from sparsecov.samples.intake.state_parts import is_vertical
 from sparsecov.samples.intake.timeline import Timeline, time_coordinate
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def value_and_level(array: xr.DataArray) -> str:
     levels = [
         f"{name}={_ends(array[name].values)}"
         for name in dict.fromkeys([*array.dims, *array.coords])
-        if array[name].ndim <= 1 and role(array, name) == "level"
+        if array[name].ndim <= 1 and is_vertical(array, name)
     ]
     return f"value: {array.name or 'the array'}{units}; level: {', '.join(levels) or 'none'}"
 

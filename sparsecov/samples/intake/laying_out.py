@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,10 +11,12 @@ import numpy as np
 
 from sparsecov.cf.axes import find_axes
 from sparsecov.cf.coordinates import settled, warn_of_doubts
+from sparsecov.cf.formula_terms import POSITIONS
 from sparsecov.cf.packing import Packing
 from sparsecov.errors import InputError
 from sparsecov.geometry import seams
 from sparsecov.geometry.from_xarray import Periodic, grid_of, with_geography, without_halo
+from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.mesh import Mesh
 from sparsecov.geometry.quantities import Levels, Place
 from sparsecov.samples.intake import screening
@@ -23,6 +25,8 @@ from sparsecov.samples.intake.state_parts import (
     InputQuantity,
     level_dim,
     levels_along,
+    positions_along,
+    selected_level,
 )
 from sparsecov.samples.intake.timeline import Timeline
 
@@ -95,8 +99,16 @@ def lay_out(
         for name in axes.lat, axes.lon:
             if name is not None and array[name].ndim == 1:
                 seams.check_axis(name, array[name].values.astype(float), longitude=name == axes.lon)
-        place = grid_of(array, axes, np.arange(0), periodic) if axes.grid else None
-    levels = None if vertical is None else levels_along(array, vertical)
+        bare = array.drop_vars(POSITIONS, errors="ignore")
+        place = grid_of(bare, axes, np.arange(0), periodic) if axes.grid else None
+    levels = None
+    if vertical is not None:
+        positions = positions_along(array, (vertical, *space))
+        levels = replace(levels_along(array, vertical), positions=positions)
+    elif place is not None and (level := selected_level(array)):
+        place = replace(place, attrs=place.attrs | level.as_selected())
+    if isinstance(place, Grid) and (others := array.encoding.get("other_quantities")):
+        place = replace(place, attrs=place.attrs | {"other_quantities": others})
     return LaidOut(array, samples, (*above, *space), place, levels)
 
 

@@ -13,11 +13,13 @@ import numpy as np
 from sparsecov._arrays import Indices, is_labelled
 from sparsecov.cf.axes import coordinate_quantity, grid_dims, label, role
 from sparsecov.cf.coordinates import with_companions
+from sparsecov.cf.formula_terms import POSITIONS, positions_of
+from sparsecov.cf.vertical import HEIGHT, MODEL_LEVEL, Scale, is_parametric
 from sparsecov.errors import InputError, counted, warn
 from sparsecov.geometry.from_xarray import descriptive
 from sparsecov.geometry.mesh import Mesh
 from sparsecov.geometry.mesh_reading import mesh_of
-from sparsecov.geometry.quantities import Levels
+from sparsecov.geometry.quantities import Levels, Positions
 from sparsecov.geometry.state_arrays import is_dataset
 from sparsecov.samples.intake.timeline import Timeline
 
@@ -44,7 +46,7 @@ class InputQuantity(NamedTuple):
 def quantities_in(data: Any, sample_dims: str | Sequence[str] | None) -> list[InputQuantity]:
     """Those of a DataArray, a Dataset or a mapping of DataArrays; none if `data` has no labels."""
     if is_labelled(data):
-        return [InputQuantity(data, mesh_of(data, {}))]
+        return [_positioned(data, {})]
     several = isinstance(data, Mapping)
     if not several:
         return (
@@ -54,16 +56,39 @@ def quantities_in(data: Any, sample_dims: str | Sequence[str] | None) -> list[In
     if not is_dataset(data):
         if not data or not all(map(is_labelled, data.values())):
             raise InputError("a mapping of quantities must hold a DataArray for each name")
-        return [
-            InputQuantity(a.rename(str(name)), mesh_of(a.rename(str(name)), {}))
-            for name, a in data.items()
-        ]
+        return [_positioned(array.rename(str(name)), {}) for name, array in data.items()]
     variables = {name: data[name] for name in data.variables}
     arrays = [
         with_own_coordinates(with_companions(data, name))
         for name in _sampled_variables(data, sample_dims)
     ]
-    return [InputQuantity(array, mesh_of(array, variables)) for array in arrays]
+    return [_positioned(array, variables) for array in arrays]
+
+
+def _positioned(array: xr.DataArray, variables: Mapping[Any, xr.DataArray]) -> InputQuantity:
+    """With its mesh, and with the depths or pressures of its levels if `variables` give them."""
+    quantity = InputQuantity(array, mesh_of(array, variables))
+    dim = None if POSITIONS in array.coords else uneven_level_dim(quantity, always=False)
+    if dim is None or (positions := positions_of(array, dim, variables, ())) is None:
+        return quantity
+    return quantity._replace(array=array.assign_coords({POSITIONS: positions}))
+
+
+def uneven_level_dim(quantity: InputQuantity, *, always: bool) -> str | None:
+    """The vertical dimension, unless its coordinate is a depth or a pressure already."""
+    array = quantity.array
+    horizontal = quantity.mesh.dims if quantity.mesh else ()
+    for dim in map(str, array.dims):
+        if dim not in horizontal and is_vertical(array, dim):
+            attrs = array[dim].attrs
+            own = is_parametric(attrs) or Scale.of(dim, attrs).kind in ("", MODEL_LEVEL)
+            return dim if always or own else None
+    return None
+
+
+def is_vertical(array: xr.DataArray, name: Any) -> bool:
+    found = role(array, name)
+    return found == "level" if found else bool(re.fullmatch(_LEVELS, str(name).lower()))
 
 
 def _sampled_variables(data: Any, sample_dims: Sequence[str]) -> list[Any]:
@@ -116,8 +141,7 @@ def level_dim(quantity: InputQuantity, sample_dims: Sequence[str]) -> str | None
             "model's mesh file with --mesh (in Python, merge it into the Dataset)"
         )
     for dim in spare:
-        found = role(array, dim) or ("level" if re.fullmatch(_LEVELS, dim.lower()) else None)
-        if found == "level" and dim not in horizontal:
+        if is_vertical(array, dim) and dim not in horizontal:
             return dim
     return None
 
@@ -133,6 +157,29 @@ def levels_along(array: xr.DataArray, dim: str) -> Levels:
                 return Levels(str(name), values, descriptive(coordinate.attrs))
             raise InputError(f"the levels in {name} repeat or are missing; mend that coordinate")
     return Levels(dim, np.arange(array.sizes[dim]))
+
+
+def positions_along(array: xr.DataArray, space: Sequence[str]) -> Positions | None:
+    """Those that the array carries. `space` holds its vertical dimension, then the others."""
+    if POSITIONS not in array.coords:
+        return None
+    carried = array.coords[POSITIONS].variable
+    if spare := [dim for dim in carried.dims if dim not in space]:
+        carried = carried.mean(spare, keep_attrs=True)
+    shape = {dim: array.sizes[dim] for dim in (space if carried.ndim > 1 else space[:1])}
+    values = carried.set_dims(shape).values.reshape(shape[space[0]], -1)
+    return Positions(carried.attrs["kind"], np.array(values, dtype=np.float32))
+
+
+def selected_level(array: xr.DataArray) -> Levels | None:
+    """The one level of an array without that dimension. A few metres up is just the surface."""
+    if POSITIONS in array.coords and (carried := array.coords[POSITIONS]).ndim == 0:
+        return Positions(carried.attrs["kind"], carried.values.reshape(1, 1)).typical()
+    for name, c in array.coords.items():
+        if c.ndim == 0 and c.dtype.kind in "fiu" and is_vertical(array, name) and np.isfinite(c):
+            level = Levels(str(name), np.array([c.item()]), descriptive(c.attrs))
+            return None if level.scale.kind == HEIGHT and 0 <= c.item() <= 10 else level
+    return None
 
 
 def shared_samples(timelines: Mapping[str, Timeline]) -> list[dict[str, Indices]]:

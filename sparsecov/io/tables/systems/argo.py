@@ -1,6 +1,7 @@
 """Argo's profile files. A profile's data mode says whether its raw or adjusted values hold."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,11 @@ def read(arrays: Arrays, request: Request) -> RawTable:
             f"{arrays.name} holds Argo's observations and no forecast, so it gives no residuals; "
             "it serves analyze and tune, and read_table with kind='observations'"
         )
+    for name in {"PRES", "PRES_ADJUSTED"} & {*arrays.variables}:
+        # A good pressure at the surface may be just below the declared minimum of 0.
+        variable = arrays.variables[name].copy(deep=False)
+        variable.attrs = {key: value for key, value in variable.attrs.items() if key != "valid_min"}
+        arrays = replace(arrays, variables={**arrays.variables, name: variable})
     own = {
         name: [name + ending for ending in _ENDINGS if name + ending in arrays.variables]
         for name, variable in arrays.variables.items()

@@ -22,7 +22,7 @@ _OBSERVED = ("DerivedObsValue", "ObsValue")
 _FORECASTS = ("hofx0", "hofx", "HofX", "hofx_y_mean_xb0", "GsiHofXBc", "GsiHofX")
 _ERRORS = ("EffectiveError0", "EffectiveError", "ObsError")
 _FLAGS = ("EffectiveQC0", "EffectiveQC")
-_VERTICALS = {
+VERTICALS = {
     "pressure": ("pressure", "air_pressure"),
     "depth": ("depth", "depthBelowWaterSurface"),
     "height": ("height", "geopotentialHeight", "altitude"),
@@ -171,13 +171,13 @@ class _File:
         surface = np.full(len(cells), bool(_AT_THE_SURFACE.fullmatch(quantity)))
         surface |= False if types is None else is_surface_type(types)
         vertical[surface] = "surface"
-        for kind, names in _VERTICALS.items():
+        for kind, names in VERTICALS.items():
             for name in cells.columns.intersection(self.metadata(*names)):
                 values = cells[name].to_numpy(dtype=np.float64)
                 if (here := ~surface & np.isnan(level) & ~np.isnan(values)).any():
                     level[here], vertical[here] = values[here], kind
                     unit = self.arrays.attribute(name, "units")
                     self._note("level", quoted(name) + (f" in {unit}" if unit else ""))
-        pressures = cells.columns.intersection(self.metadata(*_VERTICALS["pressure"]))
+        pressures = cells.columns.intersection(self.metadata(*VERTICALS["pressure"]))
         pressure = cells[pressures[0]].to_numpy(dtype=np.float64) if len(pressures) else None
         return {"level": level, "vertical": vertical, PRESSURE: pressure}

@@ -1,0 +1,184 @@
+"""Observations reach their true level, whatever the two sides count it in."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import sparsecov
+from sparsecov import InputError, SparsecovWarning
+from sparsecov.assimilation.placing import place
+from sparsecov.assimilation.reading import read_observations
+from sparsecov.cf.units import metres_in, pascals_in
+from sparsecov.cf.vertical import depth_of_sea_pressure, sea_pressure_of_depth
+from sparsecov.covariance.base import copy_with, layout_of
+from sparsecov.covariance.diagonal import DiagonalCovariance
+from sparsecov.io.fields.opening import open_field
+from sparsecov.samples.coarsening import coarsened
+from sparsecov.samples.intake.stages import as_field
+
+GRID = {"lat": np.arange(40.0, 44), "lon": np.arange(6.0)}
+RELIEF = xr.DataArray(np.random.default_rng(0).random((4, 6)), GRID)
+# Samples about a mean of exactly zero.
+WOBBLE = xr.DataArray([-3.0, 1, 2], {"time": np.arange(3)})
+DOWN = {"units": "m", "positive": "down"}
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def samples_of(mean):
+    noise = np.random.default_rng(1).standard_normal((5, *mean.shape))
+    values = mean.values + noise - noise.mean(axis=0)
+    return xr.DataArray(values, {**mean.coords, "time": np.arange(5)}, ("time", *mean.dims), "t")
+
+
+def on_axis(name, values, attrs):
+    """A field that equals its level's number."""
+    levels = xr.DataArray(np.arange(len(values)), {name: (name, values, attrs)}, name)
+    return samples_of(levels + 0 * RELIEF)
+
+
+def saved_model(field):
+    mean = field.source.read(field.steps, field.cells).mean(axis=0)
+    model = DiagonalCovariance(np.ones(field.size), mean=mean)
+    sparsecov.save(copy_with(model, layout=field.layout), "model.nc")
+    return sparsecov.load("model.nc")
+
+
+def seen(field, column, levels, **others):
+    """The model's mean at each report, or NaN where it is left out."""
+    model = saved_model(field)
+    table = {"lat": 41.3, "lon": 2.6, column: levels, "value": np.arange(len(levels)), **others}
+    frame = read_observations(pd.DataFrame(table), layout_of(model), (), {})[0]
+    placed, values = place(frame, model, "auto"), np.full(len(levels), np.nan)
+    values[placed.used] = placed.operator @ model.mean
+    return values
+
+
+def test_sea_pressure_meets_unescos_check_value():
+    assert depth_of_sea_pressure(1e4, 30) == pytest.approx(9712.653, abs=1e-3)
+    assert sea_pressure_of_depth(9712.653, 30) == pytest.approx(1e4, abs=1e-3)
+
+
+def test_sizes_of_units():
+    pressures = ["Pa", "hPa", "mb", "millibars", "decibar", "dbar", "kPa", "MPa", "bar", "m"]
+    assert [pascals_in(u) for u in pressures] == [1, 100, 100, 100, 1e4, 1e4, 1e3, 1e6, 1e5, None]
+    lengths = ["m", "meters", "centimeters", "km", "ft", "mb", ""]
+    assert [metres_in(u) for u in lengths] == [1, 1, 0.01, 1e3, 0.3048, None, None]
+
+
+@pytest.mark.parametrize(
+    ("axis", "column", "levels", "right"),
+    [
+        (("plev", [1e5, 5e4, 500], {"units": "Pa"}), "pressure (hPa)", [500, 5], [1, 2]),
+        (("lev", [1e3, 500, 10], {"units": "mb"}), "level (Pa)", [1000], [2]),
+        (("z_t", [500.0, 1500, 4000], DOWN | {"units": "cm"}), "depth (m)", [1, 10], [0, 0.5]),
+        (("Z", [-5.0, -15, -40], DOWN | {"positive": "up"}), "depth (m)", [1, 15], [0, 1]),
+        (("Z", [-5.0, -15, -40], DOWN | {"positive": "up"}), "level", [-1, 1], [0, np.nan]),
+        (("depth", [5.0, 991.9, 2e3], DOWN), "pressure (dbar)", [-0.4, 1002.7], [0, 1]),
+        (("pres", [5.0, 1002.7, 2e3], {"units": "dbar"}), "depth (m)", [1, 991.9], [0, 1]),
+    ],
+)
+def test_declared_levels_are_converted(axis, column, levels, right):
+    assert_allclose(seen(as_field(on_axis(*axis)), column, levels), right, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("axis", "column"),
+    [
+        (("level", [1, 2, 3], {}), "depth (m)"),
+        (("level", [1, 2, 3], {}), "pressure"),
+        (("plev", [1e3, 500, 1], {"units": "hPa"}), "depth"),
+        (("height", [1.0, 50, 900], {"units": "m"}), "pressure (hPa)"),
+    ],
+)
+def test_levels_of_another_kind_are_refused(axis, column):
+    with pytest.raises(InputError, match="cannot be compared"):
+        seen(as_field(on_axis(*axis)), column, [2])
+
+
+def test_an_undeclared_unit_that_the_range_belies_is_remarked():
+    with pytest.warns(SparsecovWarning, match="500 to 850 with no unit"):
+        seen(as_field(on_axis("plev", [1e5, 5e4, 100], {"units": "Pa"})), "level", [500, 850])
+
+
+def roms(transform):
+    s = xr.DataArray((np.arange(8) + 0.5) / 8 - 1, dims="s_rho")
+    h, zeta, curve = 200 + 300 * RELIEF, RELIEF - 0.5, -(s**2)
+    if transform == 1:
+        rest = 20 * s + (h - 20) * curve
+        z = rest + zeta * (1 + rest / h)
+    else:
+        z = zeta + (zeta + h) * (20 * s + h * curve) / (20 + h)
+    attrs = {
+        "standard_name": f"ocean_s_coordinate_g{transform}",
+        "formula_terms": "s: s_rho C: Cs_r eta: zeta depth: h depth_c: hc",
+    }
+    t = samples_of((zeta - z).transpose("s_rho", ...))
+    terms = {"h": h, "zeta": zeta + WOBBLE.pad(time=(0, 2), constant_values=0).drop_vars("time")}
+    return xr.Dataset(
+        {"t": t, "Cs_r": curve, "hc": 20.0, **terms}, {"s_rho": s.assign_attrs(attrs)}
+    )
+
+
+@pytest.mark.parametrize("transform", [1, 2])
+def test_roms_reproduces_a_field_linear_in_depth(transform):
+    data, depths = roms(transform), [10, 55.5, 170]
+    data.to_netcdf("in.nc")
+    field = open_field("in.nc", var="t")
+    for own in field, coarsened(field, 2, 2), as_field(sparsecov.open_field("in.nc", var="t")):
+        assert_allclose(seen(own, "depth (m)", [*depths, 600]), [*depths, np.nan], rtol=1e-6)
+    assert_allclose(seen(as_field(data), "depth", depths, variable="t"), depths, rtol=1e-6)
+
+
+@pytest.mark.parametrize("named", [(), "P+PB", "in.nc:P+PB"])
+def test_hybrid_levels_reproduce_a_field_linear_in_log_pressure(named):
+    a, b = (xr.DataArray(v, dims="lev") for v in ([5e3, 2e4, 1e4, 0], [0, 0.1, 0.6, 0.99]))
+    ps = (1e3 - 200 * RELIEF).assign_attrs(units="hPa")
+    pressure = a + b * 100 * ps
+    data = xr.Dataset({"t": samples_of(np.log(pressure)), "hyam": a, "hybm": b, "aps": ps})
+    if named:
+        data["P"], data["PB"] = (
+            (share * pressure).assign_attrs(units="Pa") for share in (0.1, 0.9)
+        )
+    else:
+        attrs = {"standard_name": "atmosphere_hybrid_sigma_pressure_coordinate"}
+        data["lev"] = "lev", [1, 2, 3, 4], attrs | {"formula_terms": "ap: hyam b: hybm ps: aps"}
+    data.to_netcdf("in.nc")
+    values = seen(open_field("in.nc", var="t", level_field=named), "pressure (hPa)", [70, 500, 780])
+    assert_allclose(np.exp(values), [7e3, 5e4, 78e3], rtol=1e-6)
+    with pytest.raises(InputError, match="fits no quantity"):
+        open_field("in.nc", var="t", level_field="aps")
+
+
+def test_a_mesh_file_gives_the_depths_of_counted_levels(caplog):
+    depth = xr.DataArray([-2.5, -7.5, -30], dims="nz1", attrs={"long_name": "depth of layers"})
+    lon, lat = (("nod2", axis.ravel()) for axis in np.meshgrid(GRID["lon"], GRID["lat"]))
+    xr.Dataset({"lon": lon, "lat": lat}, {"nz1": depth}).to_netcdf("mesh.nc")
+    samples_of(xr.DataArray(np.zeros(24), dims="nod2") - depth).to_netcdf("in.nc")
+    with caplog.at_level("INFO", "sparsecov"):
+        field = open_field("in.nc", mesh="mesh.nc")
+    assert "level: nz1=0 to 2" in caplog.text
+    assert_allclose(seen(field, "depth (m)", [1, 2.5, 24]), [2.5, 2.5, 24])
+    assert_allclose(seen(field, "level", [1]), [7.5])
+
+
+def test_a_model_remembers_its_level_and_quantity():
+    t = on_axis("depth", [5.0, 40, 100], DOWN)
+    xr.Dataset({"t": t, "s": t}).to_netcdf("in.nc")
+    field = open_field("in.nc", var="t", sel="level=40")
+    with pytest.warns(SparsecovWarning, match="fitted at depth 40 m, so 1 observation"):
+        assert_allclose(seen(field, "pressure (dbar)", [41, 100]), [1, np.nan])
+    with pytest.raises(InputError, match="of t, and not of s"):
+        seen(field, "depth", [40], variable="s")
+
+
+def test_a_standard_name_of_two_quantities_is_refused():
+    ta = on_axis("plev", [1e5, 5e4], {"units": "Pa"}).assign_attrs(standard_name="air_temperature")
+    field = as_field({"ta": ta, "tas": ta.isel(plev=0, drop=True) ** 2})
+    with pytest.raises(InputError, match="could be ta or tas"):
+        seen(field, "level", [5e4], variable="air_temperature")
