@@ -52,6 +52,8 @@ def converted(values: Floats, scale: Scale, lat: Floats, levels: Levels, name: s
         _warn_if_implausible(values, scale, levels, name)
         return values
     metre = metres_in(own.unit) or 1.0
+    if metre < 1 and kind != PRESSURE and not scale.unit:
+        _warn_if_implausible(values, scale, levels, name)
     if kind == "geopotential":
         kind, metres = HEIGHT, values / _GRAVITY
     else:
@@ -93,6 +95,8 @@ def _warn_if_implausible(values: Floats, scale: Scale, levels: Levels, name: str
     if levels.is_air_pressure:
         ground = _GROUND * 100 / (pascals_in(levels.units) or 1.0)
         doubtful = greatest > ground or greatest <= _GROUND < min(ground, nodes.max())
+    elif (metre := metres_in(levels.units) or 1.0) < 1:
+        doubtful = np.nanmax(np.abs(values)) <= metre * np.abs(nodes).max()
     else:
         doubtful = levels.scale.kind == MODEL_LEVEL and greatest > nodes.max() + 1
     if doubtful:

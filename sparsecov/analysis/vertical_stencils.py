@@ -91,6 +91,11 @@ def _at_selected_level(
     level = quantity.selected_level
     if level is None or not np.isfinite(heights).any():
         return np.ones(len(heights), dtype=bool)
+    # A model's own level has a span of depths or pressures, and its number is not kept.
+    if "span" in level.attrs:
+        if scale.kind in ("", MODEL_LEVEL):
+            return np.ones(len(heights), dtype=bool)
+        scale = with_likely_unit(heights, scale, level.scale.kind)
     at = f"{quantity.name} was fitted at {level.name} {level.extent}"
     try:
         heights = converted(heights, scale, lat, level, quantity.name)
@@ -101,7 +106,7 @@ def _at_selected_level(
     reach = 0.01 * abs(value)
     if not level.is_air_pressure and level.scale.kind not in ("", MODEL_LEVEL):
         reach = max(5 * reach, 5 / (metres_in(level.units) or 1.0))
-    elsewhere = np.abs(heights - value) > reach
+    elsewhere = np.abs(heights - value) > reach + level.attrs.get("span", 0) / 2
     if elsewhere.any():
         warn(
             f"{at}, so {counted(int(elsewhere.sum()), 'observation')} at other levels count as "

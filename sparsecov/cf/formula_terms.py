@@ -113,7 +113,7 @@ class _Reader:
         values = values.compute().astype(np.float64)
         for dim in source.dims:
             if _counts_samples(source, dim) or (source.sizes[dim] == 1 and dim != self.dim):
-                values = values.mean(dim)
+                values = values.mean([dim])
         for dim in values.dims:
             if (values := self._at_own_points(values, str(dim))) is None:
                 return None

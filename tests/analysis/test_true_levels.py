@@ -182,3 +182,16 @@ def test_a_standard_name_of_two_quantities_is_refused():
     field = as_field({"ta": ta, "tas": ta.isel(plev=0, drop=True) ** 2})
     with pytest.raises(InputError, match="could be ta or tas"):
         seen(field, "level", [5e4], variable="air_temperature")
+
+
+def test_a_chosen_terrain_following_level_takes_the_depths_that_it_spans():
+    roms(2).to_netcdf("in.nc")
+    field = open_field("in.nc", var="t", sel="level=-0.0625")
+    with pytest.warns(SparsecovWarning, match="1 observation at other levels"):
+        assert list(np.isnan(seen(field, "depth (m)", [2, 100]))) == [False, True]
+
+
+def test_depths_without_a_unit_on_an_axis_in_centimetres_are_remarked():
+    field = as_field(on_axis("z_t", [500.0, 1500, 40000], DOWN | {"units": "cm"}))
+    with pytest.warns(SparsecovWarning, match="10 to 300 with no unit"):
+        seen(field, "depth", [10, 300])

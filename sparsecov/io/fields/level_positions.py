@@ -39,7 +39,7 @@ def with_positions(
         if found is None:
             return quantity
         total = total + found / len(chosen)
-    total.attrs = found.attrs
+        total.attrs = found.attrs
     return quantity._replace(array=array.assign_coords({POSITIONS: total}))
 
 

@@ -26,6 +26,8 @@ def level_scale(frame: pd.DataFrame, reading: Reading, request: Request) -> Scal
     if not system:
         known = own.kind in ("", LENGTH) and kind in (PRESSURE, DEPTH, HEIGHT, MODEL_LEVEL)
         return own._replace(kind=kind) if known else own
+    if system == "GSI" and "Reference_Pressure" in reading.words.get("level", ""):
+        return Scale(kind, "Pa")  # Of an ozone layer.
     stated = [
         unit
         for name in (VERTICALS.get(kind, ()) if system == "IODA" else ())

@@ -6,6 +6,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -173,8 +174,10 @@ def positions_along(array: xr.DataArray, space: Sequence[str]) -> Positions | No
 
 def selected_level(array: xr.DataArray) -> Levels | None:
     """The one level of an array without that dimension. A few metres up is just the surface."""
-    if POSITIONS in array.coords and (carried := array.coords[POSITIONS]).ndim == 0:
-        return Positions(carried.attrs["kind"], carried.values.reshape(1, 1)).typical()
+    if POSITIONS in array.coords and (carried := array.coords[POSITIONS]).notnull().any():
+        low, high = float(carried.min()), float(carried.max())
+        middle = Positions(carried.attrs["kind"], np.full((1, 1), (low + high) / 2)).typical()
+        return replace(middle, attrs=middle.attrs | {"span": high - low})
     for name, c in array.coords.items():
         if c.ndim == 0 and c.dtype.kind in "fiu" and is_vertical(array, name) and np.isfinite(c):
             level = Levels(str(name), np.array([c.item()]), descriptive(c.attrs))

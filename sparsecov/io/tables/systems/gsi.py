@@ -79,7 +79,7 @@ def from_cells(table: RawTable, attrs: Mapping[Any, Any], request: Request) -> R
         ),
         "error": 1 / np.where(inverse > 10 / _HUGE, inverse, np.nan),
     }
-    origins = {"level": f"{quoted(pressure)} in hPa"}
+    origins = {"level": f"{quoted(pressure)} in {'hPa' if pressure == 'Pressure' else 'Pa'}"}
     if "Analysis_Use_Flag" in cells:
         made["qc"] = numbers("Analysis_Use_Flag")
     elif "QC_Flag" in cells:
