@@ -18,7 +18,7 @@ from sparsecov.analysis.posterior import factored_posterior
 from sparsecov.analysis.signal import signal_of
 from sparsecov.covariance.base import Covariance
 from sparsecov.errors import ConvergenceError
-from sparsecov.parallel.progress import Progress
+from sparsecov.parallel.progress import report_count
 
 _log = logging.getLogger(__name__)
 
@@ -102,9 +102,9 @@ class Gain:
         """Yield `count` analysis errors in blocks (k, n): those of analyses of simulated errors."""
         generator, prior, errors = np.random.default_rng(rng), self.covariance, self.errors
         groups = _MOST_DRAWN_VALUES // max(prior.size, prior.control_size) // _GROUP
-        step, progress = _GROUP * min(max(groups, 1), 16), Progress(_log, "drawing errors")
+        step = _GROUP * min(max(groups, 1), 16)
         for done in range(0, count, step):
-            progress.counted(done, count)
+            report_count(_log, "drawing errors", done, count)
             size = min(step, count - done)
             white = [np.empty((size, each.control_size)) for each in (prior, errors)]
             for first, each in itertools.product(range(0, size, _GROUP), white):

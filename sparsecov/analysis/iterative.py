@@ -16,7 +16,7 @@ from sparsecov.covariance.base import Covariance
 from sparsecov.errors import ConvergenceError
 from sparsecov.linalg.cg import Operator, conjugate_gradients, solve_systems
 from sparsecov.linalg.memory import available_bytes
-from sparsecov.parallel.progress import Progress
+from sparsecov.parallel.progress import report_convergence
 from sparsecov.parallel.tasks import heartbeat
 
 _log = logging.getLogger(__name__)
@@ -76,12 +76,13 @@ class IterativeSystem:
         self.expect(
             len(first), float(np.min(goals / np.maximum(first, 1e-300), where=first > 0, initial=1))
         )
-        progress, self.iterations = Progress(_log, "solving"), 0
+        self.iterations = 0
 
         def report(count: int, left: Floats) -> None:
             heartbeat()
             self.iterations = count
-            progress.converging(first / np.maximum(goals, 1e-300), left / np.maximum(goals, 1e-300))
+            ratios = np.max([first, left] / np.maximum(goals, 1e-300), axis=1)
+            report_convergence(_log, "solving", *ratios)
 
         with self._signal.iterating():
             weights, left = solve_systems(
@@ -111,7 +112,7 @@ class IterativeSystem:
             )
             return float(cost) / 2, math.sqrt(signal.energy(pulled[None])[0])
 
-        history, progress = [measured()], Progress(_log, "3D-Var")
+        history = [measured()]
         goal = tolerance * history[0][1]
         if goal:
             self.expect(1, tolerance)
@@ -126,7 +127,7 @@ class IterativeSystem:
                 weights += length * change
                 residual -= length * image
                 history.append(measured())
-                progress.converging(1 / tolerance, history[-1][1] / goal)
+                report_convergence(_log, "3D-Var", 1 / tolerance, history[-1][1] / goal)
                 if history[-1][1] <= goal:
                     break
             # The recurrence drifts from the true residual, so success is judged on a fresh one.

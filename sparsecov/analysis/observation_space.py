@@ -14,7 +14,7 @@ from sparsecov.analysis.signal import Signal
 from sparsecov.covariance.base import Covariance
 from sparsecov.errors import InputError
 from sparsecov.linalg.memory import require_memory
-from sparsecov.parallel.progress import Progress
+from sparsecov.parallel.progress import report_count
 from sparsecov.parallel.tasks import heartbeat
 
 _log = logging.getLogger(__name__)
@@ -124,12 +124,12 @@ class ConditionedCovariance(Covariance):
 
 def unit_blocks(signal: Signal, what: str) -> Iterator[tuple[slice, Floats]]:
     """The rows of the identity (p, p) a few at a time, with their place, and showing progress."""
-    count, progress = signal.size, Progress(_log, what)
+    count = signal.size
     step = max(1, _BLOCK_VALUES // max(signal.covariance.size, count))
     step = max(step, 32) if signal.batched_cost < 1 else step
     for start in range(0, count, step):
         heartbeat()
-        progress.counted(start, count)
+        report_count(_log, what, start, count)
         yield slice(start, start + step), np.eye(min(step, count - start), count, k=start)
 
 

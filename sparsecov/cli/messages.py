@@ -1,22 +1,37 @@
 """Progress and warnings on standard error: one live line on a terminal, plain lines in a log."""
 
 import logging
+import math
 import shutil
 import sys
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from sparsecov.errors import SparsecovWarning
+from sparsecov.parallel.progress import time_left
+
+_SECONDS_BETWEEN = 3.0
+
+
+@dataclass
+class _Count:
+    """One piece of counted work: when it began and from which count, and its latest line."""
+
+    began: float
+    first: int
+    latest: int
+    said: float
 
 
 class Messages(logging.Handler):
     """Shows the package's log records and all warnings, if this rank `speaks`.
 
-    A record with ``extra={"progress": (done, total)}`` gets a bar on a terminal, and one with
-    ``extra={"lasting": True}`` a line that stays.
+    A record with ``extra={"progress": (done, total)}`` gets the time left, and a bar on a terminal
+    or a line every few seconds in a log. One with ``extra={"lasting": True}`` always stays.
 
     Attributes:
         warnings: each distinct warning so far, shown or not.
@@ -31,6 +46,7 @@ class Messages(logging.Handler):
         self._speaks = speaks
         self._start = time.monotonic()
         self._bar: Any = None
+        self._counts: dict[str, _Count] = {}
 
     @contextmanager
     def capturing(self) -> Iterator[None]:
@@ -54,12 +70,28 @@ class Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
             self._warn(record.getMessage())
-        elif self.show_progress and sys.stderr.isatty() and not hasattr(record, "lasting"):
-            self._redraw(record.getMessage(), getattr(record, "progress", None))
         elif self.show_progress:
-            self.clear()
-            elapsed = time.monotonic() - self._start
-            print(f"[{elapsed:7.1f} s] {record.getMessage()}", file=sys.stderr, flush=True)
+            progress, now = getattr(record, "progress", None), time.monotonic()
+            left, due = self._paced(record.msg, progress, now) if progress else ("", True)
+            if sys.stderr.isatty() and not hasattr(record, "lasting"):
+                self._redraw(record.getMessage() + left, progress)
+            elif due:
+                self.clear()
+                line = f"[{now - self._start:7.1f} s] {record.getMessage()}{left}"
+                print(line, file=sys.stderr, flush=True)
+
+    def _paced(self, work: str, progress: tuple[int, int], now: float) -> tuple[str, bool]:
+        """The time left in words, and whether a log is due a line."""
+        done, total = progress
+        # A first count of nothing only starts the clock.
+        count = self._counts.setdefault(work, _Count(now, done, done, -math.inf if done else now))
+        if done < count.latest:  # The same work has begun again.
+            count.began, count.first = now, done
+        count.latest = done
+        if due := now - count.said >= _SECONDS_BETWEEN:
+            count.said = now
+        each = (now - count.began) / (done - count.first) if done > count.first else 0.0
+        return time_left(each * (total - done)), due
 
     def clear(self) -> None:
         """Take the live line off the terminal, before something else is written there."""

@@ -207,7 +207,7 @@ class _Runs:
             for point, probes in zip(points, probe_sets, strict=True)
             for index in [None, *range(len(probes.vectors))]
         ]
-        results = share_out(lambda task: self._run(*task), tasks, comm=self._comm)
+        results = share_out(lambda task: self._run(*task), tasks, comm=self._comm, what="runs")
         for (point, _, index), run in zip(tasks, results, strict=True):
             if run.failure is not None:
                 self.failures.append(Failure(point, run.failure, index))

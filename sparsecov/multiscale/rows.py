@@ -17,6 +17,7 @@ from sparsecov.multiscale.parents import Families
 from sparsecov.multiscale.prior import FLOOR, Prior
 from sparsecov.multiscale.share import Rows
 from sparsecov.parallel.checkpoint import Checkpoint
+from sparsecov.parallel.progress import report_count
 from sparsecov.parallel.tasks import heartbeat
 
 logger = logging.getLogger(__name__)
@@ -85,7 +86,7 @@ class Regressors:
                     raise checkpoint.damaged(task)
                 weight[entries], noise[rows] = saved["weight"], saved["noise"]
             if self.ordering.size > _QUIET_SIZE:
-                logger.info("fitting the rows", extra={"progress": (done, len(pieces))})
+                report_count(logger, "fitting the rows", done, len(pieces))
         own = self.slot[families.steps]
         of_variables = self.scale[own], self.mean[own], self.variance[own]
         return Rows(families.steps, families.start, families.parents, weight, noise, *of_variables)

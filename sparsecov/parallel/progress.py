@@ -1,37 +1,30 @@
-"""Progress that is worth a line in a batch log: every few seconds, with the time that is left."""
+"""Counts of work done, for the log. Whoever shows them sets the pace and adds the time left."""
 
 import logging
-import time
-from typing import Any
+import math
 
-import numpy as np
-
-_SECONDS_BETWEEN = 3.0
+# Seconds that are not worth foretelling.
+_SOON = 5.0
 
 
-class Progress:
-    """Work that ends within a few seconds says nothing."""
+def report_count(logger: logging.Logger, what: str, done: int, total: int) -> None:
+    logger.info(f"{what}: %d of %d", done, total, extra={"progress": (done, total)})
 
-    def __init__(self, logger: logging.Logger, what: str) -> None:
-        self._logger, self._what = logger, what
-        self._began = self._said = time.monotonic()
 
-    def counted(self, done: int, total: int) -> None:
-        if self._is_due(done, total):
-            self._say(f"{done:,} of {total:,}", done, total)
+def report_convergence(logger: logging.Logger, what: str, first: float, left: float) -> None:
+    """Of residuals that fall geometrically, in units of their goals."""
+    whole, remaining = (math.log(max(each, 1.0)) for each in (first, left))
+    if whole > 0 and whole >= remaining:
+        done = int(100 * (1 - remaining / whole))
+        logger.info(f"{what}: %d%%", done, extra={"progress": (done, 100)})
 
-    def converging(self, first: Any, left: Any) -> None:
-        """Of residuals that fall geometrically, in units of their goals."""
-        whole, remaining = (np.log(max(float(np.max(each)), 1.0)) for each in (first, left))
-        if whole > remaining and self._is_due(done := int(100 * (1 - remaining / whole)), 100):
-            self._say(f"{done}%", done, 100)
 
-    def _is_due(self, done: int, total: int) -> bool:
-        return 0 < done < total and time.monotonic() - self._said > _SECONDS_BETWEEN
-
-    def _say(self, count: str, done: int, total: int) -> None:
-        self._said = time.monotonic()
-        seconds = (self._said - self._began) * (total - done) / done
-        left = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
-        extra = {"progress": (done, total)}
-        self._logger.info("%s: %s, about %s left", self._what, count, left, extra=extra)
+def time_left(seconds: float) -> str:
+    """The end of a report."""
+    if seconds < _SOON:
+        return ""
+    if seconds < 90:
+        return f"; about {5 * round(seconds / 5)} s left"
+    if seconds < 90 * 60:
+        return f"; about {seconds / 60:.0f} min left"
+    return f"; about {seconds / 3600:.1f} h left"

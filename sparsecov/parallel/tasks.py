@@ -1,5 +1,6 @@
 """Sharing work among ranks so that an error on one is raised on all, and none hangs."""
 
+import logging
 import pickle
 from array import array
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +13,7 @@ from typing import TypeVar
 from sparsecov.errors import SparsecovError
 from sparsecov.parallel.collectives import allgather
 from sparsecov.parallel.node import shared_node
+from sparsecov.parallel.progress import report_count
 from sparsecov.parallel.ranks import Comm, rank_count, wait_for
 
 Item = TypeVar("Item")
@@ -51,20 +53,21 @@ def share_out(
     *,
     comm: Comm = None,
     costs: Sequence[float] | None = None,
+    what: str = "",
 ) -> list[Result]:
     """Return `[function(item) for item in items]` on every rank, each computed on one.
 
     Items go dearest first to the rank with the least work, so the same `costs` always give
-    the same owners. Results must pickle. Collective.
+    the same owners. Results must pickle. The log counts a rank's items as `what`. Collective.
     """
     if rank_count(comm) == 1:
-        return [function(item) for item in items]
+        return [function(item) for item in _counted(items, what)]
     costs = costs if costs is not None else [1.0] * len(items)
     mine, results = my_share(costs, comm), {}
     # The memory of a factorization grows about as this power of its work.
     weight = max(costs[mine[0]], 1e-300) ** 0.75 if mine else 0.0
     with shared_node(comm, weight=weight), interruptible(comm):
-        for index in mine:
+        for index in _counted(mine, what):
             heartbeat()
             results[index] = function(items[index])
         # What does not pickle must fail here, where all ranks learn of it. No array is copied.
@@ -72,6 +75,13 @@ def share_out(
     for part in allgather(results, comm):
         results.update(part)
     return [results[index] for index in range(len(items))]
+
+
+def _counted(items: Sequence[Item], what: str) -> Iterator[Item]:
+    for done, item in enumerate(items):
+        if what:
+            report_count(logging.getLogger(__name__), what, done, len(items))
+        yield item
 
 
 def my_share(costs: Sequence[float], comm: Comm) -> list[int]:

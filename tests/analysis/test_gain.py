@@ -21,7 +21,6 @@ from sparsecov.geometry.nearest_earlier import nearest_earlier
 from sparsecov.linalg import directed
 from sparsecov.linalg.cg import solve_systems
 from sparsecov.linalg.threads import all_threads
-from sparsecov.parallel import progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparsecov.SparsecovWarning")
 
@@ -187,10 +186,10 @@ def test_nearest_earlier_points_match_brute_force(count):
         assert found[start[row] : start[row + 1]].tolist() == expected.tolist()
 
 
-def test_long_work_shows_its_count_and_the_time_left(smooth, monkeypatch, caplog):
-    monkeypatch.setattr(progress, "_SECONDS_BETWEEN", 0)
+def test_long_work_shows_its_count(smooth, caplog):
     model = smooth[0]
     operator = seeing(np.arange(0, model.size, 5), model.size)
     with caplog.at_level(logging.INFO, "sparsecov"):
         variational_analysis(model, operator, np.ones(136), error_variance=0.1, n_draws=300, rng=0)
-    assert "3D-Var: " in caplog.text and "256 of 300, about" in caplog.text
+    assert "3D-Var: " in caplog.text and "drawing errors: 256 of 300" in caplog.text
+    assert (256, 300) in [getattr(record, "progress", None) for record in caplog.records]

@@ -17,6 +17,7 @@ from sparsecov.cli.main import COMMANDS
 from sparsecov.cli.options import field_options, with_comm
 from sparsecov.cli.output import print_json, print_table
 from sparsecov.errors import warn
+from sparsecov.parallel.progress import report_count
 
 
 @pytest.fixture
@@ -81,6 +82,22 @@ def test_results_go_to_stdout_and_the_rest_to_stderr(run):
     assert status == 0 and json.loads(out) == {"x": None, "y": [1, None], "n": 3}
     assert err.endswith(" s] step 1\nwarning: careful\n") and "\r" not in err
     assert run(talk, "--quiet")[2] == "warning: careful\n"
+
+
+def test_a_log_gets_the_count_and_the_time_left_every_few_seconds(run, monkeypatch):
+    clock = types.SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr("sparsecov.cli.messages.time", clock)
+
+    def resumed():
+        for done in range(400, 450):
+            report_count(logging.getLogger("sparsecov.trial"), "rows", done, 1000)
+            clock.now += 0.125
+
+    assert run(resumed)[2].splitlines() == [
+        "[    0.0 s] rows: 400 of 1000",
+        "[    3.0 s] rows: 424 of 1000; about 70 s left",
+        "[    6.0 s] rows: 448 of 1000; about 70 s left",
+    ]
 
 
 def test_terminal_gets_a_live_bar(run, monkeypatch):

@@ -4,23 +4,14 @@ import logging
 import math
 from time import monotonic
 
+from sparsecov.parallel.progress import time_left
+
 logger = logging.getLogger(__name__)
 
-# Seconds: the least between reports of tiles, worth foretelling, and between those of products.
-_QUIET, _SOON, _LONG = 2.0, 5.0, 15.0
+# The least seconds between reports of products.
+_LONG = 15.0
 # Each damped step is about this much longer than the one before.
 _LENGTHENING = 1.5
-
-
-def time_left(seconds: float) -> str:
-    """The end of a report."""
-    if seconds < _SOON:
-        return ""
-    if seconds < 90:
-        return f"; about {5 * round(seconds / 5)} s left"
-    if seconds < 90 * 60:
-        return f"; about {seconds / 60:.0f} min left"
-    return f"; about {seconds / 3600:.1f} h left"
 
 
 def steps_left(decrement_squared: float, last_step: float, tolerance: float) -> int:
@@ -66,19 +57,12 @@ class TileReport:
     """Counts this rank's tiles, of which some were `done` before."""
 
     def __init__(self, label: str, total: int, done: int) -> None:
-        self._label, self._total, self._before, self._done = label, total, done, done
-        self._began = self._latest = monotonic()
-        self._say("")
+        self._label, self._total, self._done = label, total, done - 1
+        self.advance()
 
     def advance(self) -> None:
-        self._done, now = self._done + 1, monotonic()
-        if now - self._latest >= _QUIET or self._done == self._total:
-            each, self._latest = (now - self._began) / (self._done - self._before), now
-            self._say(time_left(each * (self._total - self._done)))
-
-    def _say(self, left: str) -> None:
+        self._done += 1
         counts = self._done, self._total
-        message = "%s, stage 1 of 2: %d of %d tiles%s"
         logger.info(
-            message, self._label, *counts, left and f"{left} in it", extra={"progress": counts}
+            "%s, stage 1 of 2: %d of %d tiles", self._label, *counts, extra={"progress": counts}
         )

@@ -178,11 +178,12 @@ def test_an_error_on_one_thread_stops_the_others():
     assert not pause.is_set()
 
 
-def test_the_time_left_follows_the_tiles_and_the_steps(monkeypatch, caplog):
+def test_tiles_are_counted_and_the_time_left_follows_the_steps(monkeypatch, caplog):
     clock = iter(range(0, 10_000, 60))
     monkeypatch.setattr(reports, "monotonic", lambda: next(clock))
     caplog.set_level(logging.INFO, "sparsecov")
     reports.TileReport("fit", 10, 4).advance()
-    assert caplog.messages[-1] == "fit, stage 1 of 2: 5 of 10 tiles; about 5 min left in it"
+    assert caplog.messages[-1] == "fit, stage 1 of 2: 5 of 10 tiles"
+    assert [record.progress for record in caplog.records] == [(4, 10), (5, 10)]
     reports.StepReport("fit", 1e-10).step(3, 1e-3, 0.01, 1.0)
     assert caplog.messages[-1].endswith("mismatch 1.00e-02; about 2 min left")
