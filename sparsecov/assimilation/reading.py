@@ -8,6 +8,7 @@ import pandas as pd
 from sparsecov.analysis.state_operator import is_projected
 from sparsecov.errors import InputError
 from sparsecov.geometry.layout import Layout
+from sparsecov.io.tables.columns import role_by_name
 from sparsecov.io.tables.reader import read_table, read_with_discards
 from sparsecov.io.tables.request import Request
 
@@ -26,6 +27,7 @@ def read_observations(
         **{**defaults, **options},
         projected=is_projected(layout),
         one_quantity=layout.grid is not None,
+        many_quantities=len(layout.quantities) > 1,
     )
     frame, discards, level_unit = read_with_discards(source, request)
     return _with_model_names(layout, frame, observes), discards, level_unit
@@ -33,10 +35,14 @@ def read_observations(
 
 def _with_model_names(layout: Layout, frame: pd.DataFrame, observes: Sequence[str]) -> pd.DataFrame:
     """The table with the variables that --observes names called as the model calls them."""
-    if not observes:
-        return frame
     present = frame["variable"].dropna().unique().tolist() if "variable" in frame else []
-    quantities, renames = [quantity.name for quantity in layout.quantities], {}
+    quantities = [quantity.name for quantity in layout.quantities]
+    renames = {}
+    for part in {"u", "v"} & {*present} - {name.lower() for name in quantities}:
+        # The model's uwnd or eastward_wind is the table's u.
+        called = [(q.name, str(q.attrs.get("standard_name"))) for q in layout.state]
+        if len(found := [names[0] for names in called if part in map(role_by_name, names)]) == 1:
+            renames[part] = found[0]
     for words in observes:
         name, _, quantity = words.rpartition("=")
         if name not in present or quantity not in quantities:
@@ -46,4 +52,6 @@ def _with_model_names(layout: Layout, frame: pd.DataFrame, observes: Sequence[st
                 f"({', '.join(quantities)}), as NAME=QUANTITY"
             )
         renames[name] = quantity
+    if not renames:
+        return frame
     return frame.assign(variable=frame["variable"].astype(object).replace(renames))

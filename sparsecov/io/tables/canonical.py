@@ -8,7 +8,7 @@ import pandas as pd
 
 from sparsecov._arrays import Floats
 from sparsecov.cf import dates
-from sparsecov.errors import InputError
+from sparsecov.errors import InputError, warn
 from sparsecov.io.tables import numbers, times
 from sparsecov.io.tables.clocks import Clock
 from sparsecov.io.tables.columns import (
@@ -59,7 +59,7 @@ def to_canonical(table: RawTable, request: Request) -> Reading:
     reader = _ColumnReader(table, request)
     found = {role: reader.read(role) for role in CANONICAL + ("x", "y") * request.projected}
     columns = {role: values for role, values in found.items() if values is not None}
-    winds = request.kind == "residuals" and "u" in columns and "v" in columns
+    winds = "u" in columns and "v" in columns
     for role in request.required:
         if role not in columns and not (role == "value" and winds):
             what = f"of {request.kind}" if role == "value" else f"for {role}"
@@ -88,10 +88,27 @@ def to_canonical(table: RawTable, request: Request) -> Reading:
     if quality := table.quality:
         flags = pd.to_numeric(table.cells[quality.column], errors="coerce").astype(float)
         columns |= {FLAG: flags, REJECTED: flags.notna() & ~flags.isin(quality.usable)}
+    elif "value" in reader.columns:
+        _warn_of_unknown_flags(table, reader.columns["value"], request)
     frame = pd.DataFrame(columns, index=table.cells.index)
+    if winds and request.kind == "observations" and "value" in {*request.required} - {*columns}:
+        others = frame.drop(columns=["u", "v"])
+        frame = pd.concat(others.assign(variable=part, value=frame[part]) for part in "uv")
+        reader.words["value"] = f"{reader.words['u']} or {reader.words['v']}"
     return Reading(
         frame, replace(table, cells=pd.DataFrame()), reader.columns | kinds, reader.words
     )
+
+
+def _warn_of_unknown_flags(table: RawTable, values: str, request: Request) -> None:
+    """A column such as temp_qc says something of the values, but not what its numbers mean."""
+    for name in table.cells:
+        is_flag = re.fullmatch(rf"{simplified(values)}(qc|flag)+", simplified(name))
+        if is_flag and not request.has_asked_for(name) and table.cells[name].nunique() > 1:
+            warn(
+                f"{table.name} does not say what the flags in {quoted(name)} mean, so no row is "
+                f"left out for them; name those to keep, as in --where {name}=1,2"
+            )
 
 
 class _ColumnReader:
@@ -147,6 +164,12 @@ class _ColumnReader:
             values = numbers.read_numbers(self.table, column, self.missing, self.decimal)
         except InputError:
             return self.labels(column) if cells.dtype.kind == "O" else cells
+        if cells.dtype.kind == "O" and not np.all(np.abs(values) < 2**53):
+            texts = distinct_text(cells)[1]
+            if any(len(text) > 15 for text in texts) and all(
+                text.lstrip("-").isdecimal() or self.missing.is_mark(text) for text in texts
+            ):
+                return self.labels(column)  # identifiers too long for a float
         return cells if cells.dtype.kind in "iu" and not np.isnan(values).any() else values
 
     def labels(self, column: str) -> np.ndarray:

@@ -85,6 +85,11 @@ def count_roles(names: Iterable[str], choices: Choices) -> int:
     return len({chosen.get(name) or _ROLE_OF.get(name) for name in simple} - {None})
 
 
+def names_values(name: str, choices: Choices) -> bool:
+    """Whether a column so called would hold the observations."""
+    return name == choices.get("value") or role_by_name(name) in ("value", "observation")
+
+
 def role_by_name(name: str) -> str | None:
     """The role that a name stands for."""
     return _ROLE_OF.get(simplified(name))

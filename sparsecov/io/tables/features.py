@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sparsecov.cf.axes import declared_role
@@ -11,15 +12,18 @@ from sparsecov.cf.packing import MARKS, SCALING
 from sparsecov.errors import InputError
 from sparsecov.io.tables.arrays import Arrays, Index
 from sparsecov.io.tables.columns import Roles, role_by_name
-from sparsecov.io.tables.raw import RawTable, listed
+from sparsecov.io.tables.raw import RawTable, listed, quoted
 from sparsecov.io.tables.request import Request
 from sparsecov.io.tables.status_flags import quality_of
+from sparsecov.io.tables.systems import argo
 
 _STATIONS = ("timeseries_id", "trajectory_id", "profile_id")
 _COLUMNS: dict[Any, str] = {"latitude": "lat", "longitude": "lon"}
 _COLUMNS |= {"eastward_wind": "u", "northward_wind": "v"}
 _AXES = {"time": "T", "level": "Z", "lat": "Y", "lon": "X"}
 _HEIGHTS = re.compile(r"height.*|altitude|alt|elev.*|.*_elev.*")
+# ROMS calls its variances obs_error.
+_VARIANCE = re.compile(r"(?!.*(root|sqrt|deviation)).*variance.*")
 # Pressures that are measured at a place and do not say where it is.
 _MEASURED = re.compile(r"ps(fc|l|urf)?|sp|.*(slp|msl|sfc|surf|sea_?level|station|stn|vap|tend).*")
 
@@ -44,8 +48,17 @@ def read(arrays: Arrays, request: Request) -> RawTable:
     declared |= {"value": [leading]} if unnamed else {}
     roles = Roles(arrays.name, list(cells), request.choices, declared)
     if levels := _levels(arrays, cells, leading, roles):
-        declared["level"] = levels
+        # Argo's tables have raw and adjusted pressures, each for the values of its kind.
+        adjusted = leading.lower().endswith("_adjusted")
+        alike = [name for name in levels if name.lower().endswith("_adjusted") == adjusted]
+        declared["level"] = alike or levels
     apart, origins = _explain_dimensions(arrays, cells, index, leading, roles)
+    quality = quality_of(arrays, cells, leading) or argo.quality_in_table(arrays, cells, leading)
+    error = None if "error" in request.choices else roles.get("error")
+    if error and _VARIANCE.fullmatch(arrays.attribute(error, "long_name").lower()):
+        # A negative one stays so, to be refused.
+        cells[error] = np.sign(cells[error]) * np.sqrt(np.abs(cells[error]))
+        origins[error] = f"the square root of {quoted(error)}"
     return RawTable(
         arrays.name,
         cells,
@@ -53,7 +66,7 @@ def read(arrays: Arrays, request: Request) -> RawTable:
         arrays.units(),
         declared,
         clocks=arrays.clocks(),
-        quality=quality_of(arrays, cells, leading),
+        quality=quality,
         apart=apart,
         origins=origins,
     )

@@ -22,7 +22,8 @@ def narrow(
     paired = bool(system) and request.kind == "residuals" and winds.are_components(frame)
     # A program that names the values takes the file for a plain table, and may split it later.
     strict = for_command or system == "DART" or bool(system and not request.named_values)
-    if system and not paired and _is_mixed(frame, "variable", first, request):
+    told_apart = paired or request.many_quantities
+    if system and not told_apart and _is_mixed(frame, "variable", first, request):
         if strict:
             raise InputError(_several_quantities(frame, system))
         warn(_several_quantities(frame, system))

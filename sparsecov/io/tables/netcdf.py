@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -30,8 +31,11 @@ def read_netcdf(path: Path, name: str, request: Request) -> RawTable:
     try:
         require_whole_classic(path)
         require_safe_hdf5(path)
-        groups = xr.open_groups(path.resolve(), engine="netcdf4", **_UNDECODED)
-        return _read_groups(groups, name, request)
+        scalars = _scalars_named_as_dimensions(path)
+        groups = xr.open_groups(
+            path.resolve(), engine="netcdf4", drop_variables=[*map(str, scalars)], **_UNDECODED
+        )
+        return _read_groups({**groups, "": scalars}, name, request)
     except InputError as error:
         if str(path) == name:
             raise
@@ -42,6 +46,14 @@ def read_netcdf(path: Path, name: str, request: Request) -> RawTable:
     finally:
         for dataset in groups.values():
             dataset.close()
+
+
+def _scalars_named_as_dimensions(path: Path) -> xr.Dataset:
+    """NetCDF allows them, and GTSPP writes them, but one Dataset cannot hold both."""
+    with netCDF4.Dataset(path.resolve()) as file:
+        file.set_auto_maskandscale(False)
+        names = [name for name in file.dimensions if name in file.variables and not file[name].ndim]
+        return xr.Dataset({name: ((), file[name][...], file[name].__dict__) for name in names})
 
 
 def read_xarray(source: Any, request: Request) -> RawTable:

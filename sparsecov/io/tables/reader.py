@@ -138,7 +138,8 @@ def _kept_rows(
     ]
     frame = rows.drop_incomplete(frame, complete)
     note(frame, "incomplete")
-    if not request.keep_repeats:
+    # Equal values with nothing to say where they are from are no repeats.
+    if not request.keep_repeats and {*frame} - {"value", "error"}:
         frame = rows.drop_repeats(frame)
         note(frame, "repeated")
     frame = frame[[name for name in frame if HIDDEN not in name]].dropna(axis="columns", how="all")

@@ -23,6 +23,7 @@ class Request:
         aside: every role that is set aside, also those that must first choose the rows.
         projected: whether `x` and `y` place the rows, and are required for `lat` and `lon`.
         one_quantity: whether observations must be of one variable, as residuals always must.
+        many_quantities: whether a model will match the variables to several of its own.
     """
 
     kind: str
@@ -42,6 +43,7 @@ class Request:
     angles: str | None
     projected: bool = False
     one_quantity: bool = False
+    many_quantities: bool = False
 
     @classmethod
     def of(

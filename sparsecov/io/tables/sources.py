@@ -15,6 +15,7 @@ import pandas as pd
 from sparsecov.errors import InputError
 from sparsecov.io.tables.clocks import Clock, in_days
 from sparsecov.io.tables.decoding import decode
+from sparsecov.io.tables.odv import with_flags_and_stations
 from sparsecov.io.tables.raw import RawTable, listed
 from sparsecov.io.tables.request import Request
 from sparsecov.io.tables.systems import dart_binary, dart_text, gsi, odb
@@ -100,6 +101,7 @@ def _from_frame(frame: pd.DataFrame) -> RawTable:
 
 def _recognized(table: RawTable, request: Request) -> RawTable:
     """A system's columns keep their meaning in text and in a DataFrame."""
+    table = with_flags_and_stations(table, request)
     names = table.cells.columns
     if names.has_duplicates:
         raise InputError(

@@ -15,7 +15,8 @@ _BAD = re.compile(r"(?<!not_)(bad|fail|reject|invalid|missing|erroneous|wrong|do
 
 def quality_of(arrays: Arrays, cells: pd.DataFrame, leading: str) -> Quality | None:
     """The status flag of CF 3.5 that belongs to the values, if its meanings tell good from bad."""
-    for name in arrays.attribute(leading, "ancillary_variables").split():
+    namesakes = [name for name in arrays.variables if name.lower() == f"{leading.lower()}_qc"]
+    for name in (*arrays.attribute(leading, "ancillary_variables").split(), *namesakes):
         words = arrays.attribute(name, "flag_meanings").split() if name in cells else []
         if not any(_BAD.search(word.lower()) for word in words):
             continue

@@ -3,14 +3,14 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice, repeat
+from itertools import islice, product, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sparsecov.errors import InputError, warn
-from sparsecov.io.tables.columns import Choices, count_roles, simplified
+from sparsecov.io.tables.columns import Choices, count_roles, names_values, simplified
 from sparsecov.io.tables.raw import EMPTY_MARKS, RawTable, quoted
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -101,6 +101,10 @@ def _find_header(lines: list[str], name: str, choices: Choices) -> tuple[int, st
         if all(best_rank):
             break
     if not any(best_rank):
+        # A table may have no numbers but its values.
+        for index, separator in product(filled, ";,\t|"):
+            if any(names_values(cell, choices) for cell in _header_cells(lines[index], separator)):
+                return index, separator
         raise InputError(
             f"{name} has no header that names its columns; its first line is "
             f"{quoted(lines[filled[0]])}. Begin the table with a line such as time,lat,lon,value"

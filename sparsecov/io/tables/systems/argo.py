@@ -26,6 +26,12 @@ def is_argo(names: Collection[str]) -> bool:
 
 def read(arrays: Arrays, request: Request) -> RawTable:
     common.require_variables(arrays, "Argo", "LONGITUDE")
+    modes = arrays.variables.get("DATA_MODE")
+    if modes is not None and modes.dims[:1] != arrays.variables["PRES"].dims[:1]:
+        raise InputError(
+            f"{arrays.name} has no DATA_MODE for each profile, like Argo's trajectory files, which "
+            "are not read; give the float's profile file, such as NUMBER_prof.nc"
+        )
     if request.kind == "residuals" and not request.named_values:
         raise InputError(
             f"{arrays.name} holds Argo's observations and no forecast, so it gives no residuals; "
@@ -71,6 +77,21 @@ def read(arrays: Arrays, request: Request) -> RawTable:
     origins["level"] = "'PRES_ADJUSTED' or 'PRES' in dbar"
     quality = Quality("qc", _USABLE, _MEANINGS, "Argo")
     return RawTable(arrays.name, cells, "element", {}, declared, "Argo", origins, quality=quality)
+
+
+def quality_in_table(arrays: Arrays, cells: pd.DataFrame, leading: str) -> Quality | None:
+    """For Argo's data in a plain table, as ERDDAP serves them: add the column `qc` to `cells`."""
+    flags = {
+        name.lower(): name
+        for name in cells.columns.intersection(list(arrays.variables))
+        if arrays.attribute(name, "conventions").lower() == "argo reference table 2"
+    }
+    if f"{leading.lower()}_qc" not in flags:
+        return None
+    pressure = "pres_adjusted" if leading.lower().endswith("_adjusted") else "pres"
+    judged = (f"{name}_qc" for name in (leading.lower(), pressure, "position", "time", "juld"))
+    cells["qc"] = common.worst_flag((_flags(cells, flags.get(n, "")) for n in judged), _USABLE)
+    return Quality("qc", _USABLE, _MEANINGS, "Argo")
 
 
 def _is_adjusted(arrays: Arrays, quantity: str) -> np.ndarray:

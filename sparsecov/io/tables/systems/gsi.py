@@ -81,7 +81,9 @@ def from_cells(table: RawTable, attrs: Mapping[Any, Any], request: Request) -> R
     }
     origins = {"level": f"{quoted(pressure)} in {'hPa' if pressure == 'Pressure' else 'Pa'}"}
     if "Analysis_Use_Flag" in cells:
-        made["qc"] = numbers("Analysis_Use_Flag")
+        # Ozone has the flag of its layer, and a report that failed a check has no weight.
+        failed = (numbers("Inverse_Observation_Error") == 0) & (numbers("Analysis_Use_Flag") == 1)
+        made["qc"] = np.where(failed, -1, numbers("Analysis_Use_Flag"))
     elif "QC_Flag" in cells:
         used = (numbers("QC_Flag") == 0) & (numbers("use_flag", absent=1) >= 1) & (inverse != 0)
         made["qc"] = np.where(used, 1, -1)

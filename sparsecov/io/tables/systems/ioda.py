@@ -1,7 +1,7 @@
 """JEDI's IODA files: a group for each stage of a quantity, as in ObsValue/airTemperature."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -67,7 +67,25 @@ def read(arrays: Arrays, request: Request) -> RawTable:
     if any(group in groups for groups in file.quantities.values() for group in _FLAGS):
         return replace(table, quality=Quality("qc", {0}, _MEANINGS, "JEDI"))
     # Before JEDI has run there are only the provider's marks, of which 0 to 3 are usable.
-    return replace(table, quality=Quality("qc", range(4), {}, "PreQC")) if "qc" in cells else table
+    quality = Quality("qc", range(4), {-1: "not used by GSI"}, "PreQC")
+    return replace(table, quality=quality) if "qc" in cells else table
+
+
+def _marks(numbers: Callable[..., Floats | None], of_radiances: bool) -> Floats | None:
+    """PreQC, with −1 for a usable mark where the file comes from GSI, which left the report out."""
+    marks, unused = numbers("PreQC"), []
+    if (effective := numbers("GsiEffectiveQC")) is not None:
+        unused.append(effective > 0)
+    if (use := numbers("GsiUseFlag")) is not None:
+        unused.append(use < 1)
+    if (error := numbers("GsiFinalObsError")) is not None:
+        unused.append(~(error < 1e8))
+    if of_radiances and marks is not None and (unused or numbers(*_FORECASTS[-2:]) is not None):
+        unused.append(marks > 0)  # GSI's QC_Flag, in which only 0 is good
+    if not unused:
+        return marks
+    marks = np.zeros(len(unused[0])) if marks is None else marks
+    return np.where(np.any(unused, axis=0) & ~((marks < 0) | (marks > 3)), -1, marks)
 
 
 def _path(name: str) -> str:
@@ -111,7 +129,7 @@ class _File:
 
         made = {"observation": numbers(*_OBSERVED), "type": numbers("ObsType")}
         made |= {"analysis_residual": numbers("oman"), "error": numbers(*_ERRORS)}
-        made["qc"] = numbers(*_FLAGS) if self.judged else numbers("PreQC")
+        made["qc"] = numbers(*_FLAGS) if self.judged else _marks(numbers, channels is not None)
         if (stated := numbers("ObsError")) is not None and made["error"] is not None:
             # A rejected report has no effective error.
             made["error"] = np.where(np.isnan(made["error"]), stated, made["error"])

@@ -1,0 +1,35 @@
+"""Text in ODV's manner: a flag after each quantity, and a station's details on its first row."""
+
+from dataclasses import replace
+
+from sparsecov.io.tables.columns import Roles
+from sparsecov.io.tables.raw import Quality, RawTable
+from sparsecov.io.tables.request import Request
+
+_BAD = {3: "probably bad", 4: "bad", 9: "missing"}
+_REJECTING = {"SEADATANET": _BAD, "ARGO": _BAD, "ODV": {4: "questionable", 8: "bad"}}
+
+
+def with_flags_and_stations(table: RawTable, request: Request) -> RawTable:
+    """Name each repeated flag QV:SCHEME:QUANTITY, as ODV also may, and fill in the stations."""
+    names = list(table.cells)
+    flags = {k: name for k, name in enumerate(names) if k and name.startswith("QV:")}
+    if not flags or not {"Cruise", "Station"} <= {*names}:
+        return table
+    for k, name in flags.items():
+        names[k] += f":{names[k - 1]}" * (list(flags.values()).count(name) > 1)
+    cells = table.cells.set_axis(names, axis="columns")
+    if len(set(names)) < len(names):
+        return replace(table, cells=cells)
+    # The details are the columns that no further row of a station fills.
+    further = cells["Station"].eq("") & cells["Cruise"].eq("")
+    details = [name for name in names[: min(flags) - 1] if cells[name][further].eq("").all()]
+    cells[details] = cells[details].groupby((~further).cumsum()).transform("first")
+    declared = {"time": [name for name in names if name.startswith("yyyy-mm-dd")]}
+    value, quality = Roles(table.name, names, request.choices, {}).value(request.kind), None
+    for k, name in flags.items():
+        scheme = name.split(":")[1]
+        if names[k] in (f"QV:{scheme}:{value}", f"QV:{scheme}" * (names[k - 1] == value)):
+            bad = _REJECTING.get(scheme)
+            quality = Quality(names[k], {*range(10)} - {*bad}, bad, name) if bad else None
+    return replace(table, cells=cells, declared=declared, quality=quality)
