@@ -1,6 +1,7 @@
 """Running `sparsecov tune --command`, and its report."""
 
 import logging
+import math
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ from sparsecov.parallel.tasks import together
 _log = logging.getLogger(__name__)
 
 _N_PROBES = 4
+_MOST_COMBINATIONS = 10**6
 _MOST_FAILURES_SHOWN = 20
 
 
@@ -81,6 +83,11 @@ def _checked_settings(options: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"a setting cannot be called {name!r}; rename it")
     if not settings and not options["iterations"]:
         raise InputError("there is nothing to tune; give --set NAME=VALUES or --iterations")
+    if (count := math.prod(len(set(values)) for values in settings.values())) > _MOST_COMBINATIONS:
+        raise InputError(
+            f"the settings have {count:,} combinations, each of several runs, and the limit is "
+            f"{_MOST_COMBINATIONS:,}; give --set fewer values, and let --refine search between them"
+        )
     varying = any(len(set(values)) > 1 for values in settings.values())
     if options["figure_path"] and not varying and (options["iterations"] or 1) == 1:
         raise InputError("--plot has no curve to draw for one setting; give several values")

@@ -81,6 +81,10 @@ class Program:
         self._command, self._iterations, self._timeout = command, iterations, timeout
         first = [name for name in _FIRST_COLUMNS if name in table]
         self._table = table[first + [name for name in table if name not in first]]
+        # The reader makes floats of identifiers, which a program may read as integers.
+        others = self._table.iloc[:, len(first) :].select_dtypes("float")
+        whole = ((others % 1 == 0) & (others.abs() < 2**53) | others.isna()).all()
+        self._written = self._table.astype(dict.fromkeys(whole.index[whole], "Int64"))
         self._version = "unread"
         with suppress(OSError), command.executable.open("rb") as file:
             self._version = hashlib.file_digest(file, "sha256").hexdigest()
@@ -128,7 +132,7 @@ class Program:
         with tempfile.TemporaryDirectory(prefix="sparsecov-", ignore_cleanup_errors=True) as name:
             folder = Path(name).absolute()
             files = {"data": folder / "data.csv", "fitted": folder / "fitted.txt", "folder": folder}
-            files["data"].write_text(self._text(self._table.assign(value=data)), "utf-8")
+            files["data"].write_text(self._text(self._written.assign(value=data)), "utf-8")
             words, printed = self._command.filled(settings | files), folder / "printed.log"
             try:
                 with printed.open("wb") as output:

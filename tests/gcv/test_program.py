@@ -220,3 +220,24 @@ def test_the_fortran_example_is_tuned_on_two_ranks_to_near_its_least_error(monke
     result = json.loads(done.stdout)
     assert (result["n_runs"], result["n_failed"]) == (18 * 3, 0)
     assert experiment.inefficiency(result["settings"]) < 1.1
+
+
+def test_identifiers_reach_the_program_as_they_were(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = f"value,id,key,share\n1.5,1,{2**53 + 1},0.5\n2.5,NaN,{2**53 + 3},1.0\n"
+    (tmp_path / "o.csv").write_text(text)
+    script = 'cp "$0" seen.csv; echo "$2" "$2" > "$1"'
+    line = f"sh -c '{script}' {{data}} {{fitted}} {{w}}"
+    assert main(["tune", "o.csv", "--command", line, "--set", "w=1,2", "--sigma-o", "1"]) == 0
+    seen = (tmp_path / "seen.csv").read_text()
+    assert [row.partition(",")[2] for row in seen.split()] == [
+        row.partition(",")[2] for row in text.split()
+    ]
+
+
+def test_too_many_combinations_are_refused_at_once(tmp_path, capsys):
+    (tmp_path / "o.csv").write_text("value\n1\n2\n")
+    sets = [f"--set={name}=1e-30:1e30" for name in "abc"]
+    line = "true {folder} {a} {b} {c}"
+    assert main(["tune", str(tmp_path / "o.csv"), "--command", line, *sets]) == 2
+    assert "5,929,741 combinations" in capsys.readouterr().err

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from sparsecov._arrays import finite_array
 from sparsecov.errors import ConvergenceError, InputError
 from sparsecov.gcv.search.line_search import minimize_line
+from sparsecov.linalg.memory import require_memory
 
 Point = dict[str, Any]
 
@@ -34,6 +35,8 @@ class Space:
             self.axes[name] = checked_axis(values, name)
 
     def points(self) -> list[Point]:
+        count = math.prod(map(len, self.axes.values()))
+        require_memory(400.0 * count, f"{count:,} combinations of parameters", "give fewer values")
         combinations = itertools.product(*(axis.tolist() for axis in self.axes.values()))
         return [dict(zip(self.axes, values, strict=True)) for values in combinations]
 
