@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from sparsecov._arrays import Floats, finite_array
+from sparsecov.analysis.background import StoredBackground, completed
 from sparsecov.analysis.operator import ObservationOperator
 from sparsecov.covariance.base import Covariance, layout_of, require_covariance
 from sparsecov.covariance.dense import DenseCovariance
@@ -35,6 +36,7 @@ class Problem:
         errors: R.
         innovation: y − Hx_b.
         relabel: puts a state (n,) into the layout in which the background came.
+        given: the background as it came.
     """
 
     operator: Any
@@ -45,6 +47,7 @@ class Problem:
     n_outside: int
     n_on_land: int
     relabel: Callable[[Floats], Any]
+    given: Any = None
 
     @classmethod
     def of(
@@ -72,9 +75,15 @@ class Problem:
         errors = error_covariance(error_variance, used)
         state, relabel = _background(covariance, background)
         innovation = observed[used] - finite_array(matrix @ state, "the operator's result")
+        layout = layout_of(covariance)
         return cls(
-            matrix, errors, state, innovation, layout_of(covariance), n_outside, n_on_land, relabel
+            matrix, errors, state, innovation, layout, n_outside, n_on_land, relabel, background
         )
+
+    def laid_out(self, field: str, values: Floats) -> Any:
+        """A field (n,) of the analysis like the background, which fills the other cells."""
+        result = self.relabel(values)
+        return result if result is values else completed(result, field, self.given)
 
     def sparse_operator(self, method: str) -> sp.csr_array:
         """H, for a `method` that needs to know which variables each observation touches."""
@@ -183,6 +192,8 @@ def _require_adjoint(operator: LinearOperator) -> None:
 def _background(covariance: Covariance, background: Any) -> tuple[Floats, Callable[[Floats], Any]]:
     if background is None:
         return covariance.mean, np.asarray
+    if isinstance(background, StoredBackground):
+        background = background.unknowns
     background, relabel = layout_of(covariance).match_one(background, "the background")
     if np.ndim(background) == 0:
         background = np.full(covariance.size, background)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsecov._arrays import Floats, Indices, Seed, is_labelled, whole_number
+from sparsecov.analysis.background import WholeFields, completed, whole_fields
 from sparsecov.analysis.gain import Gain
 from sparsecov.analysis.problem import Problem
 from sparsecov.covariance.base import Covariance, copy_with
@@ -43,6 +44,8 @@ class History:
 class Analysis:
     """An analysis. Its fields come in the layout of the background, or else as vectors (n,).
 
+    In cells that are no variables, the analysis is the background and its variance is NaN.
+
     Attributes:
         analysis, increment: x_a and x_a − x_b.
         variance: the error variance of x_a; None for successive corrections, and for 3D-Var
@@ -75,6 +78,7 @@ class Analysis:
     # Of several quantities, the one that each used observation is of.
     _observed: Indices | None = field(default=None, kw_only=True)
     _gain: Gain | None = field(default=None, kw_only=True)
+    _whole: WholeFields = field(default=(), kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
         """The gain holds B and the user's H, which may be huge, or not pickle at all."""
@@ -87,7 +91,7 @@ class Analysis:
         layout = problem.layout
 
         def laid_out(name: str, values: Floats) -> Any:
-            result = problem.relabel(values)
+            result = problem.laid_out(name, values)
             if is_labelled(result):
                 return result.rename(name).assign_attrs(field_attrs(name, layout.layers[0].place))
             for quantity in layout.quantities if isinstance(result, Mapping) else ():
@@ -108,6 +112,7 @@ class Analysis:
             layout.grid,
             _state=layout if layout.state else None,
             _observed=_quantity_of_rows(layout, problem.operator),
+            _whole=whole_fields(layout, problem.given),
             **more,
         )
 
@@ -130,12 +135,15 @@ class Analysis:
             )
         if isinstance(self.analysis, Mapping) or (self._state and is_labelled(self.analysis)):
             dataset = layout_of_analysis(self).to_dataset(samples)
+            for name, whole in zip(list(dataset), self._whole, strict=False):
+                dataset[name] = completed(dataset[name], "samples", whole)
             return dataset if isinstance(self.analysis, Mapping) else next(iter(dataset.values()))
+        whole = next(iter(self._whole), None)
         if self.grid is not None and is_labelled(self.analysis):
-            labelled = self.grid.to_xarray(samples, name="samples")
+            labelled = completed(self.grid.to_xarray(samples, name="samples"), "samples", whole)
             return labelled.assign_attrs(field_attrs("samples", self.grid))
         if self.grid is not None and np.ndim(self.analysis) == 2:
-            return self.grid.unpack(samples)
+            return completed(self.grid.unpack(samples), "samples", whole)
         return samples
 
     def to_xarray(self) -> xr.Dataset:
@@ -145,7 +153,12 @@ class Analysis:
         """
         if not (layout := layout_of_analysis(self)).quantities:
             raise InputError("the covariance has no grid to lay the analysis on; give it one")
-        return layout.named_fields(self._fields(), field_attrs).assign_attrs(self._summary())
+        dataset = layout.named_fields(fields := self._fields(), field_attrs)
+        for quantity, whole in zip(layout.quantities, self._whole, strict=False):
+            for kind in fields:
+                name = layout.field_name(quantity, kind)
+                dataset[name] = completed(dataset[name], kind, whole)
+        return dataset.assign_attrs(self._summary())
 
     def _fields(self) -> dict[str, Floats]:
         """The fields that exist, as vectors (n,)."""

@@ -98,8 +98,9 @@ def named_quantity(name: str, attrs: Mapping[Any, Any]) -> str | None:
     """Return latitude or longitude if a variable is called so, whatever its units."""
     declared = [quantity for quantity in _UNITS if _is_declared(attrs, quantity)]
     # A rotated pole's angles are not geographic.
-    if _attribute(attrs, "standard_name").startswith("grid_"):
-        return None
+    if (standard := _attribute(attrs, "standard_name")).startswith("grid_"):
+        # But ROMS's grid_latitude_at_cell_center, in degrees north, is.
+        return declared[0] if declared and "_at_" in standard else None
     if re.search(r"(?<!un)(?<!non-)(?<!not )rotated", _attribute(attrs, "long_name")):
         return declared[0] if declared and not name.lower().startswith("r") else None
     named = [key for key, words in _COORDINATE_NAMES.items() if re.fullmatch(words, name.lower())]

@@ -142,7 +142,7 @@ class _Trials:
 
     def run(self, points: list[Point]) -> None:
         for point, outcome in zip(
-            points, share_out(self._try, points, comm=self.comm), strict=True
+            points, share_out(self._try, points, comm=self.comm, what="settings tried"), strict=True
         ):
             self._record(point, outcome)
 
@@ -164,7 +164,7 @@ class _Trials:
             influence = self._influence(problem)
             curve = known or search_lambda(influence, self.criterion, self.grid, self.refine)
             state = problem.original.background + influence.increment(curve.best)
-            return curve, problem.original.relabel(state)
+            return curve, problem.original.laid_out("analysis", state)
 
         curve, analysis = share_out(analyze, [point], comm=self.comm)[0]
         if known is None:

@@ -37,7 +37,9 @@ def axes_for(array: xr.DataArray, grid: Grid) -> Axes:
     return grid_axes(array.isel(dict.fromkeys(others, 0), drop=True) if named else array)
 
 
-def locate(array: xr.DataArray, grid: Grid, what: str) -> tuple[tuple[str, str], Indices]:
+def locate(
+    array: xr.DataArray, grid: Grid, what: str, *, partly: bool = False
+) -> tuple[tuple[str, str], Indices]:
     """Return the array's two grid dimensions, and each variable's flat index along them."""
     array = _in_common_terms(array, grid, what)
     axes = axes_for(array, grid)
@@ -45,7 +47,7 @@ def locate(array: xr.DataArray, grid: Grid, what: str) -> tuple[tuple[str, str],
         raise InputError(f"{what} has dimensions {dict(array.sizes)}, but a 2-D grid is needed")
     source = grid_of(array, axes, np.arange(0), False)
     places, names = _by_points(array, source, grid) or _by_axes(source, grid, what)
-    if absent := np.count_nonzero(places < 0):
+    if not partly and (absent := np.count_nonzero(places < 0)):
         spans = "; ".join(f"{name} {span(array, name)}" for name in names)
         raise InputError(
             f"{what} lacks {absent:,} of the grid's {grid.size:,} cells, for its "

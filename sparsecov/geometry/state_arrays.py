@@ -91,26 +91,44 @@ def match_single_field(quantity: Quantity, array: xr.DataArray, what: str) -> Fl
     return real_array(array.compute().transpose(..., *dims).values.ravel()[index], what)
 
 
-def _located(quantity: Quantity, array: xr.DataArray, what: str) -> tuple[tuple[str, ...], Indices]:
-    """The array's dimensions in space, levels first, and each unknown's flat index along them."""
+def whole_field(quantity: Quantity, array: xr.DataArray) -> Floats:
+    """One field that matches the quantity, in all cells of its shape; NaN in those it lacks."""
+    everywhere = np.arange(np.prod(quantity.places[0].shape))
+    places = (replace(place, cell=everywhere) for place in quantity.places)
+    whole = replace(quantity, places=tuple(places))
+    dims, index = _located(whole, array, "the field", partly=True)
+    values = array.compute().transpose(..., *dims).values.ravel()
+    return np.where(index < 0, np.nan, values[np.maximum(index, 0)]).reshape(quantity.shape)
+
+
+def _located(
+    quantity: Quantity, array: xr.DataArray, what: str, *, partly: bool = False
+) -> tuple[tuple[str, ...], Indices]:
+    """The array's dimensions in space, levels first, and each unknown's flat index along them.
+
+    If it may hold them only `partly`, those that it lacks have a negative index.
+    """
     if not is_labelled(array):
         raise InputError(f"{what} must be a DataArray, not a {type(array).__name__}")
     dims: tuple[str, ...]
     place = quantity.places[0] if quantity.levels is None else quantity.footprint
-    dims, index = (
-        locate(array, place, what) if isinstance(place, Grid) else _on_mesh(array, place, what)
-    )
+    if isinstance(place, Grid):
+        dims, index = locate(array, place, what, partly=partly)
+    else:
+        dims, index = _on_mesh(array, place, what, partly)
     if quantity.levels is None:
         return dims, index
-    used = np.array([layer.size > 0 for layer in quantity.places])
+    used = np.array([layer.size > 0 and not partly for layer in quantity.places])
     vertical, numbers = _at_levels(array, quantity.levels, used, dims, what)
     n_cells = int(np.prod([array.sizes[dim] for dim in dims]))
     index = index[np.searchsorted(place.cell, quantity.cells())]
-    index = index + numbers[quantity.level_numbers()] * n_cells
+    index = np.where(index < 0, -1, index + numbers[quantity.level_numbers()] * n_cells)
     return dims if vertical is None else (vertical, *dims), index
 
 
-def _on_mesh(array: xr.DataArray, mesh: Mesh, what: str) -> tuple[tuple[str], Indices]:
+def _on_mesh(
+    array: xr.DataArray, mesh: Mesh, what: str, partly: bool
+) -> tuple[tuple[str], Indices]:
     """By position if the array has the mesh's coordinates, and otherwise in the mesh's order."""
     if not all(
         name in array.coords and array[name].ndim == 1 for name in (mesh.x_name, mesh.y_name)
@@ -134,12 +152,12 @@ def _on_mesh(array: xr.DataArray, mesh: Mesh, what: str) -> tuple[tuple[str], In
         return (str(x.dims[0]),), mesh.cell
     known = np.flatnonzero(np.isfinite(theirs).all(axis=1))
     distance, nearest = KDTree(theirs[known]).query(ours)
-    if absent := np.count_nonzero(distance > reach):
+    if not partly and (absent := np.count_nonzero(distance > reach)):
         raise InputError(
             f"{what} lacks {absent:,} of the mesh's {mesh.size:,} points; interpolate it to that "
             "mesh first"
         )
-    return (str(x.dims[0]),), known[nearest]
+    return (str(x.dims[0]),), np.where(distance > reach, -1, known[nearest])
 
 
 def _at_levels(
@@ -162,13 +180,14 @@ def _at_levels(
         return found[0], np.arange(coordinate.size, dtype=np.int64)
     available = np.atleast_1d(coordinate.values).astype(np.float64)
     apart = np.abs(levels.values[:, None] - available)
-    lacking = used & ~(np.fmin.reduce(apart, axis=1) <= 1e-5 * np.abs(levels.values))
-    if lacking.any():
+    lacking = ~(np.fmin.reduce(apart, axis=1) <= 1e-5 * np.abs(levels.values))
+    if (lacking & used).any():
         raise InputError(
-            f"{what} lacks the level {levels.values[lacking][0]:g}: its {found[0]} has "
+            f"{what} lacks the level {levels.values[lacking & used][0]:g}: its {found[0]} has "
             f"{span(array, found[0])}; interpolate it to the model's levels first"
         )
-    return (str(coordinate.dims[0]) if coordinate.dims else None), np.argmin(apart, axis=1)
+    numbers = np.where(lacking, -1, np.argmin(apart, axis=1))
+    return (str(coordinate.dims[0]) if coordinate.dims else None), numbers
 
 
 def with_distinct_names(quantities: Sequence[Quantity]) -> list[Quantity]:

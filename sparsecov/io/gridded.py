@@ -1,8 +1,9 @@
 """Writing values of a layout's unknowns as ordinary NetCDF: CF on grids, UGRID on meshes."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import combinations, zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from sparsecov._arrays import Floats
 from sparsecov._atomic import PathLike
 from sparsecov.cf.grid_mapping import mapping_among
+from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Coordinate, Grid
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.mesh import Mesh
@@ -36,9 +38,16 @@ class FieldWriter:
             dataset.createDimension("variable", layout.size)
         elif len(quantities) == 1 and layout.grid is None:
             dataset.setncattr("quantity", quantities[0].name)
+        for first, second in combinations((quantity.name for quantity in quantities), 2):
+            if portable(first) == portable(second):
+                raise InputError(
+                    f"the quantities {first!r} and {second!r} would have one name in the file, "
+                    "where spaces and slashes become _; rename one in the samples, and fit again"
+                )
         taken = {"sample", *(self._name(q, field) for q in quantities for field in fields)}
         axes = portable_names((n for q in quantities for n in (*q.dims, *coordinates_of(q))), taken)
         # Only the files of one layer on a grid keep to ASCII.
+        taken |= {old for old in axes if portable(old) in {*taken, *axes} - {old}}
         self._renamed = {old: new for old, new in axes.items() if layout.grid or old in taken}
         self._references = [self._place(quantity) for quantity in quantities]
         # How many samples to lay out at a time.
@@ -60,29 +69,37 @@ class FieldWriter:
             attrs = {**attrs_of(field, quantity.places[0]), **references}
             declare(self._name(quantity, field), map(self._stored, quantity.dims), attrs)
 
-    def write(self, field: str, values: Floats, first: int = 0) -> None:
-        """Store one field (n,), or samples (k, n) from number `first` on."""
+    def write(
+        self, field: str, values: Floats, first: int = 0, *, outside: Sequence[Floats | None] = ()
+    ) -> None:
+        """Store one field (n,), or samples (k, n) from number `first` on.
+
+        `outside` may have a whole field for each quantity, for the cells that are no unknowns.
+        """
         if values.ndim == 1:
-            self._store(field, ..., values)
+            self._store(field, ..., values, outside)
             return
         for start in range(0, len(values), self.batch):
             part = values[start : start + self.batch]
-            self._store(field, slice(first + start, first + start + len(part)), part)
+            self._store(field, slice(first + start, first + start + len(part)), part, outside)
 
-    def _store(self, field: str, where: Any, values: Floats) -> None:
+    def _store(self, field: str, where: Any, values: Floats, outside: Sequence[Any]) -> None:
         if not self._quantities:
             self._dataset[field or _UNNAMED][where] = values
-        for quantity, run in self._layout.by_quantity():
-            self._dataset[self._name(quantity, field)][where] = quantity.unpack(values[..., run])
+        for (quantity, run), rest in zip_longest(self._layout.by_quantity(), outside):
+            whole = quantity.unpack(values[..., run])
+            if rest is not None:
+                np.copyto(whole, rest, where=np.isnan(whole))
+            self._dataset[self._name(quantity, field)][where] = whole
 
     def _name(self, quantity: Quantity, field: str) -> str:
         if self._layout.grid is not None:
             return field or (self._layout.grid.name or _UNNAMED).replace("/", "_")
-        return _portable(self._layout.field_name(quantity, field) if field else quantity.name)
+        return portable(self._layout.field_name(quantity, field) if field else quantity.name)
 
     def _stored(self, name: str) -> str:
         """What the file calls a dimension or a coordinate."""
-        return self._renamed.get(name) or _portable(name)
+        return self._renamed.get(name) or portable(name)
 
     def _dimension(self, stored: str, length: int) -> str:
         if stored not in self._dataset.dimensions:
@@ -146,7 +163,7 @@ def _kind(mesh: Mesh, coordinate: str) -> dict[str, Any]:
     return {key: attrs[key] for key in ("standard_name", "units") if key in attrs}
 
 
-def _portable(name: str) -> str:
+def portable(name: str) -> str:
     return name.replace("/", "_").replace(" ", "_")
 
 

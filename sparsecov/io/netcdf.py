@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsecov import __version__
 from sparsecov._atomic import PathLike, replacing, write_error
+from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Coordinate
 from sparsecov.geometry.quantities import Place
 from sparsecov.io.plain import plain
@@ -35,6 +36,8 @@ def new_dataset(path: PathLike) -> Iterator[netCDF4.Dataset]:
             # The library reports a full disk as a bare RuntimeError, "NetCDF: HDF error".
             if type(error) is not RuntimeError:
                 raise
+            if re.search(r"name in use|illegal characters|NC_MAX_NAME", str(error)):
+                raise InputError(f"cannot write {path}: {error}; rename that variable") from None
             raise write_error(path, str(error)) from None
 
 

@@ -1,6 +1,8 @@
 """A background from files, as the unknowns of a model's layout."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,8 @@ from sparsecov.geometry.state_arrays import match_single_field
 from sparsecov.io.fields.states import files_holding
 from sparsecov.io.fields.stored import open_stored
 from sparsecov.io.fields.subsets import Request, select
-from sparsecov.io.fields.variables import Wanted
+from sparsecov.io.fields.variables import AbsentVariableError, Wanted
+from sparsecov.io.gridded import portable
 from sparsecov.samples.intake.description import describe_array
 
 _OPTION = "--background-var"
@@ -23,28 +26,38 @@ _OPTION = "--background-var"
 def read_background(
     paths: Sequence[PathLike], layout: Layout, names: Sequence[str] = (), sel: Sequence[str] = ()
 ) -> Floats:
-    """Return the unknowns (n,), found by their coordinates; NaN where a file has no value.
+    """Return the unknowns (n,), found by their coordinates; NaN where a file has no value."""
+    return unknowns_of(open_background(paths, layout, names, sel), layout)
+
+
+def open_background(
+    paths: Sequence[PathLike], layout: Layout, names: Sequence[str], sel: Sequence[str]
+) -> list[tuple[Any, str]]:
+    """Return each quantity's array, unread, and what a message calls it.
 
     `names` are QUANTITY=NAME for quantities that the files call otherwise, or NAME for a lone one.
     A request in `sel` applies to the quantities that have its axis.
     """
     if not layout.quantities:
         raise InputError("the model has no grid or mesh on which to lay a background from a file")
-    if layout.grid is not None:  # The last of a repeated option counts.
-        paths = paths[-1:]
     stored = _names_in_files(layout, names)
+    for k, quantity in enumerate(layout.quantities):
+        # An analysis is the next one's background.
+        own = portable(layout.field_name(quantity, "analysis"))
+        if stored[k] == quantity.name and not _holds(paths, quantity.name) and _holds(paths, own):
+            stored[k] = own
     holding, arrays = files_holding(stored, paths), []
     for quantity, name, files in zip(layout.quantities, stored, holding, strict=True):
         if len(files) > 1:
             raise InputError(f"both {files[0]} and {files[1]} hold {quantity.name}; give one")
         flat = isinstance(quantity.places[0], Mesh)
-        wanted = Wanted(name, _OPTION, (quantity.name,), samples=False, flat=flat)
+        wanted = Wanted(name, _OPTION, (quantity.name, "analysis"), samples=False, flat=flat)
         arrays.append(open_stored(files[0], wanted))
     for words in sel:
         having = [k for k, array in enumerate(arrays) if Request.parse(words).target(array)]
         for k in having or range(len(arrays)):
             arrays[k] = select(arrays[k], words)
-    parts = []
+    opened = []
     for quantity, array, (path,) in zip(layout.quantities, arrays, holding, strict=True):
         describe_array(array, "the background")
         what = f"{array.name} in " * (len(arrays) > 1) + f"the background {path}"
@@ -53,8 +66,20 @@ def read_background(
                 f"{what} is in {array.attrs['units']}, but the model is in "
                 f"{quantity.attrs['units']}; nothing is converted"
             )
-        parts.append(match_single_field(quantity, array, what))
-    return np.concatenate(parts)
+        opened.append((array, what))
+    return opened
+
+
+def unknowns_of(opened: Sequence[tuple[Any, str]], layout: Layout) -> Floats:
+    pairs = zip(layout.quantities, opened, strict=True)
+    return np.concatenate([match_single_field(quantity, *one) for quantity, one in pairs])
+
+
+def _holds(paths: Sequence[PathLike], name: str) -> bool:
+    for path in paths:
+        with suppress(AbsentVariableError):
+            return open_stored(path, Wanted(name, samples=False, flat=True)) is not None
+    return False
 
 
 def _names_in_files(layout: Layout, renames: Sequence[str]) -> list[str | None]:
@@ -62,7 +87,9 @@ def _names_in_files(layout: Layout, renames: Sequence[str]) -> list[str | None]:
     names: dict[str, str | None] = {q.name: None if lone else q.name for q in layout.quantities}
     for words in renames:
         quantity, _, name = words.rpartition("=")
-        if (quantity := quantity or (layout.quantities[0].name if lone else "")) not in names:
+        if lone and not (quantity and layout.quantities[0].places[0].name):
+            quantity = layout.quantities[0].name  # A model need not know its quantity's name.
+        if quantity not in names:
             raise InputError(
                 f"{_OPTION} takes QUANTITY=NAME for one of {', '.join(names)}, not {words!r}"
             )
