@@ -9,7 +9,7 @@ import pandas as pd
 
 from sparsecov.cf.axes import declared_role
 from sparsecov.cf.packing import MARKS, SCALING
-from sparsecov.errors import InputError
+from sparsecov.errors import InputError, warn
 from sparsecov.io.tables.arrays import Arrays, Index
 from sparsecov.io.tables.columns import Roles, role_by_name
 from sparsecov.io.tables.raw import RawTable, listed, quoted
@@ -52,6 +52,13 @@ def read(arrays: Arrays, request: Request) -> RawTable:
         adjusted = leading.lower().endswith("_adjusted")
         alike = [name for name in levels if name.lower().endswith("_adjusted") == adjusted]
         declared["level"] = alike or levels
+    elif not (roles.get("level") or request.has_asked_for("obs_depth", "level")) and (
+        "obs_depth" in cells and cells["obs_depth"].nunique() > 1
+    ):
+        warn(
+            f"{arrays.name}: obs_depth is not taken for the level, since ROMS mixes depths "
+            "(negative) and level numbers in it; choose rows with --where obs_depth=..."
+        )
     apart, origins = _explain_dimensions(arrays, cells, index, leading, roles)
     quality = quality_of(arrays, cells, leading) or argo.quality_in_table(arrays, cells, leading)
     error = None if "error" in request.choices else roles.get("error")

@@ -39,7 +39,8 @@ def test_gsi_ozone_without_weight_is_rejected():
     columns = {"Latitude": [1, 2, 3], "Longitude": 0, "Reference_Pressure": 1013.25}
     columns |= {"Analysis_Use_Flag": [1, 1, -1], "Inverse_Observation_Error": [1.0, 0, 1]}
     frame = pd.DataFrame(columns | {"Obs_Minus_Forecast_adjusted": [0.5, 40, 2]})
-    assert read_table(frame).value.tolist() == [0.5]
+    rows = read_table(frame)
+    assert rows.value.tolist() == [0.5] and rows.attrs["level_unit"] == "Pa"
 
 
 @pytest.mark.parametrize("bad", ["temp_qc", "pres_qc", "position_qc", "time_qc"])
@@ -65,6 +66,8 @@ def test_an_error_that_is_described_as_a_variance():
     dataset = xr.Dataset(PLACES | {"obs_value": ("row", [1.0, 2, 3]), "obs_error": error})
     for columns in None, {"error_variance": "obs_error"}:
         np.testing.assert_allclose(observed(dataset, columns=columns)["error"], [0.1, 0.2, 0.5])
+    with pytest.warns(SparsecovWarning, match="ROMS mixes depths"):
+        observed(dataset.assign(obs_depth=("row", [30.0, -5, -100])))
 
 
 def test_a_scalar_with_the_name_of_a_dimension(tmp_path):
