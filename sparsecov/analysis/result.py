@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsecov._arrays import Floats, Indices, Seed, is_labelled, whole_number
-from sparsecov.analysis.background import WholeFields, completed, whole_fields
+from sparsecov.analysis.background import WholeFields, completed, outside_of, whole_fields
 from sparsecov.analysis.gain import Gain
 from sparsecov.analysis.problem import Problem
 from sparsecov.covariance.base import Covariance, copy_with
@@ -207,6 +207,11 @@ def _quantity_of_rows(layout: Layout, operator: Any) -> Indices | None:
 
 def observed_quantities_of(result: Analysis) -> Indices | None:
     return result._observed
+
+
+def beyond_the_variables(result: Analysis, name: str) -> WholeFields:
+    """For each quantity, what the field `name` holds in the cells that are no variables."""
+    return [outside_of(name, whole) for whole in result._whole]
 
 
 def layout_of_analysis(result: Analysis) -> Layout:

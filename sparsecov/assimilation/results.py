@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sparsecov._atomic import PathLike
-from sparsecov.analysis.background import outside_of
 from sparsecov.analysis.result import (
     Analysis,
+    beyond_the_variables,
     field_attrs,
     fields_of,
     layout_of_analysis,
@@ -67,4 +67,4 @@ def write_analysis(path: PathLike, result: Any, n_samples: int | None, seed: int
     with fields_file(path, layout, attrs, fields=fields) as writer:
         for name, values in fields.items():
             writer.add(name, field_attrs, len(values) if values.ndim == 2 else None)
-            writer.write(name, values, outside=[outside_of(name, one) for one in result._whole])
+            writer.write(name, values, outside=beyond_the_variables(result, name))
