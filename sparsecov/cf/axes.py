@@ -33,7 +33,7 @@ _DIMENSION_NAMES = {
     "time": r"t|\w*times?(_\w+|\d+)?|dates?|days?|months?|years?|init|start|record",
     "member": r"(ens(emble)?_?)?(mem(ber)?s?)?(_id)?|number|reali[sz]ations?|samples?|runs?|draws?",
     "level": r"n?[zk](_\w+)?|[pnziml]?lev(el)?s?\d*|\w*_levels?|\w*depth\w*|height\w*|alt(itude)?"
-    r"|pres(sure)?|isobaric\w*|layers?|sigma|s_rho|st_ocean|bottom_top\w*",
+    r"|pres(sure)?|isobaric\w*|layers?|sigma|s_rho|st_ocean|nav_lev|bottom_top\w*",
     "y": r"n?[yj]|y[tuhqc](_\w+)?|[nr]?lat(itude)?s?|rows?|eta_\w+|south_north\w*",
     "x": r"n?[xi]|x[tuhqc](_\w+)?|[nr]?lon(gitude)?s?|col(umn)?s?|xi_\w+|west_east\w*",
 }
@@ -90,7 +90,7 @@ def coordinate_quantity(name: str, attrs: Mapping[Any, Any]) -> str | None:
     # A latent heat flux is no angle.
     if re.fullmatch(r"(deg.*|°.*)?", units) and (quantity := named_quantity(name, attrs)):
         return quantity
-    dated = " since " in units or name.lower() in ("time", "times", "xtime", "date")
+    dated = " since " in units or re.fullmatch(r"times?|xtime(_start\w+)?|date", name.lower())
     return "time" if dated else None
 
 
@@ -105,6 +105,11 @@ def named_quantity(name: str, attrs: Mapping[Any, Any]) -> str | None:
         return declared[0] if declared and not name.lower().startswith("r") else None
     named = [key for key, words in _COORDINATE_NAMES.items() if re.fullmatch(words, name.lower())]
     return next(iter([*declared, *named]), None)
+
+
+def counts_faces(dim: Any) -> bool:
+    """Whether a dimension is called as the faces of a cubed sphere are."""
+    return re.fullmatch(r"nf|n?faces?|n?tiles?|n?panels?", str(dim).lower()) is not None
 
 
 def geographic(array: xr.DataArray, quantity: str) -> str | None:

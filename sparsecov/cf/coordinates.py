@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparsecov.cf import dates
-from sparsecov.cf.axes import coordinate_quantity, geographic, named_quantity, role
+from sparsecov.cf.axes import coordinate_quantity, counts_faces, geographic, named_quantity, role
 from sparsecov.cf.grid_mapping import is_geographic, mapping_of, named_mapping
 from sparsecov.cf.spelled_dates import spelled_dates
 from sparsecov.errors import warn
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
+# The key in `encoding` of the coordinates that a variable lists, and its file lacks.
+ABSENT = "absent_coordinates"
 _REVERSED = {
     "latitude": r"degrees?[_ ]?south|degree(s|s?[_ ])s",
     "longitude": r"degrees?[_ ]?w(est)?",
@@ -36,12 +38,23 @@ def with_companions(dataset: Any, name: Any) -> xr.DataArray:
         and set(variable.dims) <= set(array.dims)
         and (key == mapping or (variable.ndim and coordinate_quantity(str(key), variable.attrs)))
     }
+    for key, time in array.coords.variables.items():
+        bounds = dataset.variables.get(time.attrs.get("bounds", time.encoding.get("bounds")))
+        if bounds is not None and role(array, key) == "time":
+            stamps = dates.within_bounds(time.values, bounds.values, array.attrs, time.dims)
+            companions[key] = time.dims, stamps, time.attrs
     return array.assign_coords(companions)
 
 
 def standardized(array: xr.DataArray) -> xr.DataArray:
     """Return `array`, unread, with its coordinates in the forms that the rest expects."""
-    for step in _in_degrees, _dated, _apart_from_projected_axes, _without_placeholders:
+    for step in (
+        _in_degrees,
+        _dated,
+        _exact_times,
+        _apart_from_projected_axes,
+        _without_placeholders,
+    ):
         if changes := step(array):
             array = array.assign_coords(changes)
     return array
@@ -78,6 +91,17 @@ def _dated(array: xr.DataArray) -> dict[Any, Any]:
             attrs = {k: v for k, v in coordinate.attrs.items() if k not in ("units", "calendar")}
             changes[name] = coordinate.dims, found, attrs
     return changes
+
+
+def _exact_times(array: xr.DataArray) -> dict[Any, Any]:
+    """FVCOM's time, in days and single precision, is minutes off. Its Times are exact."""
+    time, exact = (array.coords.variables.get(name) for name in ("time", "Times"))
+    if time is None or exact is None or time.dims != exact.dims:
+        return {}
+    if not time.dtype.kind == exact.dtype.kind == "M":
+        return {}
+    near = np.all(np.abs(time.values - exact.values) < np.timedelta64(6, "m"))
+    return {"time": (time.dims, exact.values, time.attrs)} if near else {}
 
 
 def _apart_from_projected_axes(array: xr.DataArray) -> dict[Any, Any]:
@@ -145,7 +169,8 @@ def settled(array: xr.DataArray) -> xr.DataArray:
     """As `standardized`, and positions given for each time are kept once, if they stand still."""
     repeated = {}
     for name, coordinate in array.coords.variables.items():
-        if coordinate.ndim == 3 and named_quantity(str(name), coordinate.attrs):
+        stepped = coordinate.ndim == 3 and not counts_faces(coordinate.dims[0])
+        if stepped and named_quantity(str(name), coordinate.attrs):
             steps = sorted(coordinate.dims, key=lambda dim: role(array, dim) != "time")
             repeated[name] = coordinate.transpose(*steps)
     if any(map(moves, repeated.values())):
@@ -169,7 +194,7 @@ def warn_of_doubts(array: xr.DataArray) -> None:
     lat, lon = (geographic(array, quantity) for quantity in UNITS)
     on_axes = lat is not None and lon is not None and array[lat].ndim == array[lon].ndim == 1
     mapping, named = mapping_of(array), named_mapping(array.attrs, array.dims)
-    if mapping is None and named and not on_axes:
+    if mapping is None and named not in (None, "cubed_sphere") and not on_axes:
         warn(
             f"the data name a grid_mapping, {named}, but do not come with it, so it is lost"
             f"{'' if lat and lon else ' and the cells have no latitude or longitude'}; from "
@@ -182,6 +207,16 @@ def warn_of_doubts(array: xr.DataArray) -> None:
             f"{lat} and {lon} are declared as true latitude and longitude, so the grid_mapping "
             f"{mapping} is ignored; if they are rotated, give them the standard_name "
             "grid_latitude and grid_longitude"
+        )
+    listed = [*array.encoding.get(ABSENT, ()), *str(array.encoding.get("coordinates")).split()]
+    absent = [n for n in listed if n not in array.coords and named_quantity(n, {})]
+    nominal = "nominal" in str(array[lat].attrs.get("long_name")).lower()
+    # Tripolar grids leave the parallels and meridians at about this latitude.
+    if (absent or nominal) and array[lat].dims != array[lon].dims and array[lat].max() > 60:
+        warn(
+            f"{lat} and {lon} may be only nominal in the Arctic, and the data lack their true "
+            f"positions ({', '.join(absent) or 'geolat, geolon'}); name the model's static grid "
+            "file with --mesh (in Python, merge it into the Dataset)"
         )
     east = array[lon].values.astype(np.float64)
     turn = np.ptp(east) * len(east) / max(len(east) - 1, 1)

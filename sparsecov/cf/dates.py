@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -45,6 +45,8 @@ def decode(values: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
     if step == "nanoseconds":
         counts, step = counts // 1000, "microseconds"
     origin = re.sub(r"^(\d+-\d+)\s*$", r"\1-01", re.sub(r"^(\d+)\s*$", r"\1-01", match[2]))
+    if step == "months":  # No month of 30 days has a 31st.
+        origin = re.sub(r"^(\d+-\d+)-31", r"\1-30", origin)
     try:
         with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):
             least, units = int(counts.min() // 1), f"{step} since {origin}"
@@ -59,9 +61,40 @@ def decode(values: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
     lapse = np.rint((counts - least) * ((second - first) // _MICROSECOND)).astype(np.int64)
     dates = np.full(values.shape, "NaT", dtype="datetime64[us]")
     dates[known] = np.datetime64(first.isoformat(), "us") + lapse
+    if values.dtype.kind == "f" and values.dtype.itemsize == 4:
+        error = np.spacing(np.abs(values[known])) / 2 * ((second - first) / _MICROSECOND)
+        dates[known] = _roundest(dates[known], error)
     # Fractions of a day miss the whole second by a rounding error.
     whole = (dates + 1).astype("datetime64[s]")
     return np.where(dates - whole <= np.timedelta64(1, "us"), whole, dates)
+
+
+def _roundest(dates: np.ndarray, error: Floats) -> np.ndarray:
+    """The dates as whole hours, minutes or the like, if each is one to within its `error` in µs."""
+    counts = dates.astype(np.int64)
+    for seconds in 3600, 900, 600, 60, 1:
+        step = seconds * 10**6
+        rounded = (counts + step // 2) // step * step
+        if np.all(np.abs(rounded - counts) <= error + 1) and error.max() < step / 2:
+            return rounded.astype(dates.dtype)
+    return dates
+
+
+def within_bounds(
+    stamps: np.ndarray, bounds: np.ndarray, attrs: Mapping[Any, Any], dims: Sequence[Any]
+) -> np.ndarray:
+    """The middles of the `bounds` if a variable's means are stamped at their ends, as CESM's are.
+
+    January's mean would otherwise pass for February's. `attrs` are the variable's.
+    """
+    names = "|".join(re.escape(str(name)) for name in ("time", *dims))
+    method = re.search(rf"\b(?:{names}):\s*(?:\w+:\s*)*(\w+)", str(attrs.get("cell_methods")))
+    comparable = bounds.shape == (*stamps.shape, 2) and are_dates(bounds) == are_dates(stamps)
+    if method is None or method[1] == "point" or not comparable:
+        return stamps
+    start, end = bounds[..., 0], bounds[..., 1]
+    at_ends = np.all(stamps == end.astype(stamps.dtype)) and np.all(start <= end)
+    return np.asarray(start + (end - start) / 2) if at_ends else stamps
 
 
 def parts(dates: np.ndarray) -> Indices:

@@ -152,11 +152,17 @@ _FIELD_OPTIONS = (
     click.option(
         "--mask", type=GRIDDED_FILE, help="Keep the cells where this file is neither 0 nor missing."
     ),
-    click.option("--mask-var", metavar="NAME", help="The mask's variable, if there are several."),
+    click.option(
+        "--mask-var",
+        metavar="NAME",
+        multiple=True,
+        callback=lambda context, option, names: ",".join(names) or None,
+        help="The mask's variable, if there are several; or QUANTITY=NAME for each.",
+    ),
     click.option(
         "--mask-value", type=float, metavar="V", help="Keep the cells where the mask equals V."
     ),
-    click.option("--mesh", type=GRIDDED_FILE, help="The mesh, if the data's own files lack it."),
+    click.option("--mesh", type=GRIDDED_FILE, help="The mesh or static grid, if the data lack it."),
     click.option(
         "--level-field",
         metavar="[FILE:]NAME",

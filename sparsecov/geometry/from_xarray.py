@@ -72,6 +72,16 @@ def grid_of(array: xr.DataArray, axes: Axes, cells: Indices, periodic: Periodic)
     )
 
 
+def require_whole_axes(grid: Grid) -> None:
+    """Refuse a gap in an axis that places the cells."""
+    located = grid.lat_name and grid.lon_name and not is_projected(grid)
+    for name, c in grid.coords.items():
+        places = name in (grid.lat_name, grid.lon_name) or (name in grid.dims and not located)
+        numeric = c.values.ndim == 1 and c.values.dtype.kind == "f"
+        if places and numeric and not np.isfinite(c.values).all():
+            raise InputError(f"the axis {name} has missing values; mend that coordinate")
+
+
 def with_geography(array: xr.DataArray) -> xr.DataArray:
     """Return `array`, with latitudes and longitudes from its grid mapping if it has none."""
     if (name := mapping_of(array)) is None:

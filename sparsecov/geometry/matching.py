@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sparsecov._arrays import Floats, Indices, compact
-from sparsecov.cf.axes import Axes, grid_axes, grid_dims, role, span
+from sparsecov.cf.axes import Axes, grid_axes, grid_dims, named_quantity, role, span
 from sparsecov.cf.coordinates import settled
 from sparsecov.cf.grid_mapping import is_geographic, mapping_among, mapping_of, same_mapping
 from sparsecov.errors import InputError
@@ -180,7 +180,7 @@ def _by_points(array: xr.DataArray, source: Grid, grid: Grid) -> tuple[Indices, 
     """As `_by_axes`, where positions are two-dimensional coordinates; else None."""
     if has_geography(source) and has_geography(grid):
         located = [g.coords[str(name)] for g in (source, grid) for name in (g.lat_name, g.lon_name)]
-        if all(len(coordinate.dims) == 1 for coordinate in located):
+        if all(len(coordinate.dims) == 1 for coordinate in located) or _is_nominal(source, grid):
             return None
         names = [str(source.lat_name), str(source.lon_name)]
         points, wanted = (cartesian_km(*g.lat_lon()) for g in (source, grid))
@@ -205,6 +205,13 @@ def _by_points(array: xr.DataArray, source: Grid, grid: Grid) -> tuple[Indices, 
         if np.any(apart <= reach) and not np.any(apart > reach):
             return places, names
     return _nearest(points, wanted, reach), names
+
+
+def _is_nominal(source: Grid, grid: Grid) -> bool:
+    """Whether `source` has only the nominal axes that `grid` has beside its true positions."""
+    return {source.lat_name, source.lon_name} == set(grid.dims) and all(
+        dim in grid.coords and named_quantity(dim, grid.coords[dim].attrs) for dim in grid.dims
+    )
 
 
 def _blocks(index: Indices, shape: tuple[int, int]) -> Iterator[Indices]:

@@ -60,7 +60,10 @@ _NODES = "lon", "lat", "x", "y"
 _MODELS = (
     _Description("face", _MPAS, _MPAS_NODES, "verticesOnCell", "", "cellsOnCell", "nEdgesOnCell"),
     _Description("edge", ("lonEdge", "latEdge", "xEdge", "yEdge"), edges="verticesOnEdge"),
+    _Description("node", (), _MPAS_NODES, "verticesOnCell", counts="nEdgesOnCell"),
     # ICON
+    _Description("node", (), ("vlon", "vlat"), "vertex_of_cell"),
+    _Description("edge", ("elon", "elat"), edges="edge_vertices"),
     _Description(
         "face", ("clon", "clat"), ("vlon", "vlat"), "vertex_of_cell", "", "neighbor_cell_index"
     ),
@@ -157,7 +160,9 @@ def _axis(variable: xr.DataArray) -> str | None:
     if (quantity := coordinate_quantity(name, plain)) in ("longitude", "latitude"):
         return quantity[:3]
     for angle in "lon", "lat":
-        if name in (f"{angle}Cell", f"{angle}Edge", f"{angle}Vertex", f"c{angle}", f"{angle}c"):
+        if name in (f"{angle}Cell", f"{angle}Edge", f"{angle}Vertex", f"{angle}c"):
+            return angle
+        if name in (f"c{angle}", f"e{angle}"):
             return angle
     for axis, word in ("x", "easting"), ("y", "northing"):
         names = axis, word, f"{axis}c", f"{axis}Cell", f"{axis}Edge", f"{axis}Vertex"

@@ -12,6 +12,7 @@ import numpy as np
 from sparsecov._arrays import Floats, Indices, is_labelled, real_array
 from sparsecov.cf.axes import label, role, span
 from sparsecov.errors import InputError
+from sparsecov.geometry.faces import with_faces_joined
 from sparsecov.geometry.from_xarray import mapping_attrs
 from sparsecov.geometry.grid import Coordinate, Grid
 from sparsecov.geometry.matching import locate
@@ -81,6 +82,8 @@ def match_quantity(
 
 def match_single_field(quantity: Quantity, array: xr.DataArray, what: str) -> Floats:
     """The quantity's unknowns (size,). An array of several fields is refused before it is read."""
+    if isinstance(quantity.places[0], Mesh) and is_labelled(array):
+        array = with_faces_joined(array)
     dims, index = _located(quantity, array, what)
     for dim in array.dims:
         if dim not in dims and array.sizes[dim] > 1:

@@ -10,6 +10,7 @@ from sparsecov._arrays import Indices, finite_array, index_array
 from sparsecov.cf.grid_mapping import mapping_among
 from sparsecov.cf.vertical import DEPTH, HEIGHT, LENGTH, PRESSURE
 from sparsecov.errors import InputError
+from sparsecov.geometry.from_xarray import require_whole_axes
 from sparsecov.geometry.grid import Coordinate, Grid
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.mesh import Mesh, Topology
@@ -195,7 +196,9 @@ def _read_place(group: Any, own: dict[str, Any], arrays: Arrays, attrs: dict[str
     if on_grid:
         x_axis, periodic = int(own["grid_x_axis"]), bool(own["grid_periodic"])
         common["fold"] = _checked_fold(own.get("grid_fold"), shape[1 - x_axis])
-        return Grid(**common, lat_name=lat, lon_name=lon, x_axis=x_axis, periodic=periodic)
+        grid = Grid(**common, lat_name=lat, lon_name=lon, x_axis=x_axis, periodic=periodic)
+        require_whole_axes(grid)
+        return grid
     x, y = (x, y) if lat is None else (lon, lat)
     if x is None or y is None:
         raise InputError("its mesh lacks a coordinate")

@@ -27,9 +27,9 @@ def open_field(
         var: the variable, if the files hold several; or a list of those to model jointly.
         sel: what to keep, as for `--sel`: "level=500", or ["lat=-62:62", "time=1990:1999-06"].
         mask: a file that is neither 0 nor missing in the cells to keep.
-        mask_var: the mask's variable, if there are several.
+        mask_var: the mask's variable, if there are several; or each one's, as "uo=umask,vo=vmask".
         mask_value: keep instead the cells where the mask equals this.
-        mesh: the file that describes the mesh, if the data's own files do not.
+        mesh: the file that has the mesh or a grid's true positions, if the data's files do not.
         level_field: the depths, heights or pressures of the levels, as "NAME" or "FILE:NAME".
 
     Returns:

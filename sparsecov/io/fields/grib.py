@@ -13,6 +13,7 @@ from sparsecov._atomic import PathLike
 from sparsecov.errors import InputError, counted, warn
 from sparsecov.io.fields.backends import damaged, entries_of, imported, reading
 from sparsecov.io.fields.grib_guard import require_safe_grib
+from sparsecov.io.fields.grib_scanning import SCANNING, in_rows, require_known_scanning
 from sparsecov.io.fields.variables import Wanted, wanted_array
 
 # Namesakes that differ in these keys are different variables.
@@ -23,7 +24,7 @@ _PLACE = (
     *("directionNumber", "frequencyNumber"),
 )
 _GRID = (
-    *("numberOfPoints", "Nx", "jScansPositively", "iScansNegatively"),
+    *("numberOfPoints", "Nx", *SCANNING),
     *("latitudeOfFirstGridPointInDegrees", "longitudeOfFirstGridPointInDegrees"),
     *("latitudeOfLastGridPointInDegrees", "longitudeOfLastGridPointInDegrees"),
     *("latitudeOfSouthernPoleInDegrees", "longitudeOfSouthernPoleInDegrees"),
@@ -41,7 +42,7 @@ class _Fields(Mapping[Any, Any]):
         self._stream, self._offsets = stream, offsets
 
     def __getitem__(self, offset: Any) -> Any:
-        return self._stream[offset]
+        return in_rows(self._stream[offset])
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._offsets)
@@ -129,6 +130,7 @@ def _distinct_fields(headers: list[Header], stream: Any, what: str) -> list[Any]
         raise InputError(f"{what} is in spherical harmonics; put it on a grid, as `cdo sp2gp` does")
     if len({tuple(header[key] for key in _GRID) for header in headers}) > 1:
         raise InputError(f"{what} lies on several grids; part them with `grib_copy`")
+    require_known_scanning(headers[0], what)
     first: dict[tuple[Any, ...], Any] = {}
     for header in headers:
         offset = first.setdefault(tuple(header[key] for key in _PLACE), header["offset"])

@@ -157,6 +157,29 @@ def masked(array: xr.DataArray, keep: xr.Variable) -> xr.DataArray:
     return result
 
 
+class Stacked(LazyArray):
+    """A variable with its `dims` as one last dimension, in C order."""
+
+    def __init__(self, variable: xr.Variable, dims: Sequence[Any]) -> None:
+        self._variable, self._dims, self.dtype = variable, dims, variable.dtype
+        self.others = [dim for dim in variable.dims if dim not in dims]
+        self._inner = [variable.sizes[dim] for dim in dims]
+        self.shape = (*(variable.sizes[dim] for dim in self.others), int(np.prod(self._inner)))
+
+    def _read(self, wanted: list[Indices]) -> np.ndarray:
+        key = dict(zip(self.others, map(compact, wanted[:-1]), strict=True))
+        places = np.unravel_index(wanted[-1], self._inner)
+        key |= {d: slice(p.min(), p.max() + 1) for d, p in zip(self._dims, places, strict=True)}
+        box = self._variable.isel(key).compute().transpose(*self.others, *self._dims).values
+        return box[(..., *(place - place.min() for place in places))]
+
+
+def stacked(variable: xr.Variable, dims: Sequence[Any], name: str) -> xr.Variable:
+    """Return `variable`, still unread, with its `dims` as one last dimension."""
+    lazy = Stacked(variable, dims)
+    return lazy.variable([*lazy.others, name], variable.attrs)
+
+
 def _stretches(indices: Indices) -> list[slice]:
     """Split ascending `indices` into stretches that are each dense enough to read whole."""
     if indices[-1] - indices[0] < 2 * len(indices):

@@ -1,7 +1,5 @@
 """Finding in a user's files where a quantity's levels lie."""
 
-import os
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -12,9 +10,7 @@ import xarray as xr
 from sparsecov._atomic import PathLike
 from sparsecov.cf.formula_terms import POSITIONS, STEPS, positions_of
 from sparsecov.errors import InputError
-from sparsecov.io.classic import require_whole_classic
-from sparsecov.io.hdf5_guard import require_safe_hdf5
-from sparsecov.io.signature import file_type
+from sparsecov.io.fields.static import variables_in
 from sparsecov.samples.intake.state_parts import InputQuantity, uneven_level_dim
 
 
@@ -33,7 +29,7 @@ def with_positions(
         with ExitStack() as stack:
             variables: dict[Any, xr.DataArray] = {}
             for path in files[number], *others:
-                variables |= _variables_in(path, stack)
+                variables |= variables_in(path, stack, required=True)
             names = [name for _, _, name in pairs]
             found = positions_of(array, dim, variables, names, STEPS // len(chosen))
         if found is None:
@@ -50,17 +46,3 @@ def require_named_fields(quantities: Sequence[InputQuantity], fields: Sequence[s
             f"--level-field {', '.join(fields)} fits no quantity; name a variable that the files "
             "hold, with the data's levels and with units of length or pressure"
         )
-
-
-def _variables_in(path: PathLike, stack: ExitStack) -> dict[Any, xr.DataArray]:
-    if not (os.path.isdir(path) or file_type(path).startswith("netcdf")):
-        return {}
-    require_whole_classic(path)
-    require_safe_hdf5(path)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            file = xr.open_dataset(os.path.abspath(path), decode_times=False, decode_coords=False)
-    except (OSError, TypeError, ValueError) as error:
-        raise InputError(f"cannot read the levels in {path} ({error})") from None
-    stack.enter_context(file)
-    return {name: file[name] for name in file.variables}

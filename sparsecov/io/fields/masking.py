@@ -35,6 +35,18 @@ class Mask(NamedTuple):
             )
         return None
 
+    @classmethod
+    def for_each(
+        cls, path: PathLike | None, var: str | None, value: float | None, quantities: list[str]
+    ) -> "list[Mask | None]":
+        """`var` lists QUANTITY=NAME, as a staggered grid needs, and a NAME for the others."""
+        names = dict(words.strip().rpartition("=")[::2] for words in var.split(",")) if var else {}
+        if unknown := [name for name in names if name not in ("", *quantities)]:
+            raise InputError(
+                f"--mask-var takes QUANTITY=NAME for {', '.join(quantities)}, not for {unknown[0]}"
+            )
+        return [cls.of(path, names.get(name, names.get("")), value) for name in quantities]
+
 
 def select_and_mask(array: xr.DataArray, requests: list[str], mask: Mask | None) -> xr.DataArray:
     """The part of `array` that the requests and the mask keep."""

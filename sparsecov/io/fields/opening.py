@@ -56,4 +56,5 @@ def open_array(
     """
     requests = [sel] if isinstance(sel, str) else list(sel)
     array = open_joined(listed_files(paths), var)
-    return select_and_mask(array, requests, Mask.of(mask, mask_var, mask_value))
+    (masking,) = Mask.for_each(mask, mask_var, mask_value, [str(array.name)])
+    return select_and_mask(array, requests, masking)

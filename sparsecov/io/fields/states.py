@@ -1,31 +1,25 @@
 """Quantities from a user's files: each from those that hold it, with its mesh."""
 
-import os
-import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from sparsecov._atomic import PathLike
-from sparsecov.cf.axes import geographic
 from sparsecov.errors import InputError
+from sparsecov.geometry.faces import face_dims, with_faces_joined
 from sparsecov.geometry.mesh import Mesh
-from sparsecov.geometry.mesh_reading import mesh_of
 from sparsecov.geometry.quantities import Quantity
 from sparsecov.geometry.state_arrays import match_single_field
-from sparsecov.io.classic import require_whole_classic
 from sparsecov.io.fields.joining import listed_files, open_joined
-from sparsecov.io.fields.lazy import masked
+from sparsecov.io.fields.lazy import masked, stacked
 from sparsecov.io.fields.level_positions import require_named_fields, with_positions
 from sparsecov.io.fields.masking import Mask, kept_by, select_and_mask
+from sparsecov.io.fields.static import placed
 from sparsecov.io.fields.stored import open_stored
 from sparsecov.io.fields.subsets import Request, select
 from sparsecov.io.fields.variables import AbsentVariableError, Wanted
-from sparsecov.io.hdf5_guard import require_safe_hdf5
-from sparsecov.io.signature import file_type
 from sparsecov.samples.intake.state_parts import InputQuantity, level_dim
 
 
@@ -45,21 +39,24 @@ def open_quantities(
     names: list[str | None] = (
         [var] if isinstance(var, str) else [*dict.fromkeys(var or ())] or [None]
     )
-    whole, fields = [], [level_field] if isinstance(level_field, str) else list(level_field)
+    fields = [level_field] if isinstance(level_field, str) else list(level_field)
+    whole, met = [], []
     for name, own in zip(names, files_holding(names, files), strict=True):
-        array = open_joined(own, name)
-        quantity = InputQuantity(array, _mesh_in(mesh or own[0], array, mesh is not None))
+        array, early = _as_one_field(open_joined(own, name), requests)
+        quantity = placed(array, mesh or own[0], mesh is not None)
         whole.append(with_positions(quantity, own, mesh, fields))
+        met += early
+    requests = [words for words in requests if words not in met]
     require_named_fields(whole, fields)
     if len({quantity.array.name for quantity in whole}) < len(whole):
         raise InputError(f"two of the variables {', '.join(map(str, names))} have one name")
     applying = [[words for words in requests if _applies(words, quantity)] for quantity in whole]
     # What fits none may be for the mask, or else is refused with the names to choose among.
     stray = [words for words in requests if not any(words in own for own in applying)]
-    masking = Mask.of(mask, mask_var, mask_value)
+    masks = Mask.for_each(mask, mask_var, mask_value, [str(q.array.name) for q in whole])
     return [
         _selected_part(quantity, [words for words in requests if words in (*own, *stray)], masking)
-        for quantity, own in zip(whole, applying, strict=True)
+        for quantity, own, masking in zip(whole, applying, masks, strict=True)
     ]
 
 
@@ -86,31 +83,11 @@ def files_holding(names: Sequence[str | None], files: Sequence[PathLike]) -> lis
     return holding
 
 
-def _mesh_in(path: PathLike, array: xr.DataArray, separate: bool) -> Mesh | None:
-    angles = [geographic(array, quantity) for quantity in ("latitude", "longitude")]
-    on_grid = all(angles) and len({dim for name in angles for dim in array[name].dims}) == 2
-    variables = {}
-    with ExitStack() as stack:
-        if not on_grid and (os.path.isdir(path) or file_type(path).startswith("netcdf")):
-            require_whole_classic(path)
-            require_safe_hdf5(path)
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    dataset = xr.open_dataset(
-                        os.path.abspath(path), decode_times=False, decode_coords=False
-                    )
-                stack.enter_context(dataset)
-                variables = {name: dataset[name] for name in dataset.variables}
-            except (OSError, TypeError, ValueError) as error:
-                if separate:
-                    raise InputError(f"cannot read the mesh in {path} ({error})") from None
-        mesh = mesh_of(array, variables, by_size=separate)
-    if separate and mesh is None:
-        raise InputError(
-            f"{path} describes no mesh that fits {array.name} {dict(array.sizes)}; give --mesh a "
-            "NetCDF file with the coordinates of its cells, or leave it out for data on a grid"
-        )
-    return mesh
+def _as_one_field(array: xr.DataArray, requests: list[str]) -> tuple[xr.DataArray, list[str]]:
+    """A cubed sphere's chosen faces joined, and the requests that chose them."""
+    dims = (*face_dims(array), "nf")
+    early = [words for words in requests if Request.parse(words).target(array) in dims]
+    return with_faces_joined(select(array, early), stacked), early
 
 
 def _points(mesh: Mesh) -> xr.DataArray:

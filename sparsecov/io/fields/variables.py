@@ -1,6 +1,7 @@
 """Choosing a file's variable and giving it its coordinates, whatever the file's format."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +11,8 @@ import xarray as xr
 
 from sparsecov._atomic import PathLike
 from sparsecov.cf import dates
-from sparsecov.cf.axes import coordinate_quantity
-from sparsecov.cf.coordinates import moves
+from sparsecov.cf.axes import coordinate_quantity, counts_faces
+from sparsecov.cf.coordinates import ABSENT, moves
 from sparsecov.cf.grid_mapping import named_mapping
 from sparsecov.cf.packing import FLAGS, MARKS, RANGES, SCALING, Packing
 from sparsecov.errors import InputError
@@ -93,7 +94,28 @@ def wanted_array(entries: Mapping[str, Entry], wanted: Wanted, path: PathLike) -
     array = unread(entries[name], name, path, wanted, netcdf=True)
     if beside := [key for key in _gridded(others, False) if others[key].dims == array.dims]:
         array.encoding["other_quantities"] = " ".join(sorted(beside))
-    return array.assign_coords(_coordinates_of(entries[name], others, path))
+    if staggered := re.fullmatch(r"([tuvf])mask(util)?", name):
+        others = _without_other_points(others, staggered[1])
+    array = array.assign_coords(_coordinates_of(entries[name], others, path))
+    array.encoding[ABSENT] = [word for word in _listed(entries[name]) if word not in entries]
+    return array
+
+
+def _without_other_points(entries: dict[str, Entry], point: str) -> dict[str, Entry]:
+    """NEMO's mesh_mask.nc has the positions of its T, U, V and F points on one pair of axes."""
+    own = {f"glam{point}", f"gphi{point}"}
+    if not own <= entries.keys():
+        return entries
+    return {
+        name: entry
+        for name, entry in entries.items()
+        if name in own or coordinate_quantity(name, entry.attrs) not in ("latitude", "longitude")
+    }
+
+
+def _listed(data: Entry) -> list[str]:
+    words = str(data.attrs.get("coordinates", "")).replace(",", " ").split()
+    return [word.rpartition("/")[2] for word in words]
 
 
 def _gridded(entries: Mapping[str, Entry], flat: bool) -> dict[str, int]:
@@ -141,9 +163,7 @@ def _coordinates_of(
     data: Entry, others: Mapping[str, Entry], path: PathLike
 ) -> dict[str, xr.Variable]:
     """Its axes, what it lists as coordinates, and any latitude, longitude or time that fits."""
-    listed = str(data.attrs.get("coordinates", "")).replace(",", " ").split()
-    listed = [word.rpartition("/")[2] for word in listed]
-    coords = {}
+    listed, coords = _listed(data), {}
     # Of several latitudes, as on a staggered grid, the variable's own comes first.
     for name in sorted(others, key=lambda name: name not in listed):
         other = others[name]
@@ -158,12 +178,14 @@ def _coordinates_of(
             continue
         if (size := math.prod(other.shape[repeated:])) > CHUNK_VALUES:
             require_memory(16 * size, f"the coordinate {name} of {path}", "cut a region out")
-        if repeated and dims[0] in data.dims and moves(other.raw):
+        if repeated and dims[0] in data.dims and (counts_faces(dims[0]) or moves(other.raw)):
             coords[name] = unread(other, name, path, Wanted(), netcdf=True).variable
             continue
         values = np.asarray(other.raw[0 if repeated else ...])
         if spelled:
             values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+        if quantity == "time" and (bounds := others.get(str(other.attrs.get("bounds")))):
+            values = dates.within_bounds(values, np.asarray(bounds.raw[...]), data.attrs, dims)
         coords[name] = _coordinate(dims[repeated:], values, other.attrs)
     if (mapping := named_mapping(data.attrs, data.dims)) in others:
         coords[str(mapping)] = xr.Variable((), np.int32(0), others[str(mapping)].attrs)
@@ -183,7 +205,7 @@ def _coordinate(dims: tuple[str, ...], values: np.ndarray, stored: dict[str, Any
     elif values.dtype.kind in "fiu":
         # Axes often overstep a careless valid range, as 0 to 360 does -180 to 180.
         packed = {key: value for key, value in stored.items() if key not in RANGES}
-        if len(dims) == 1 and np.all(packed.get("_FillValue") == 0):
+        if np.all(packed.get("_FillValue") == 0):
             del packed["_FillValue"]  # Zarr's default, which would take the equator away.
         values = dates.decode(Packing.of(values.dtype, packed, netcdf=True).exact(values), attrs)
         if dates.are_dates(values):

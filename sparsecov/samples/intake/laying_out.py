@@ -15,7 +15,13 @@ from sparsecov.cf.formula_terms import POSITIONS
 from sparsecov.cf.packing import Packing
 from sparsecov.errors import InputError
 from sparsecov.geometry import seams
-from sparsecov.geometry.from_xarray import Periodic, grid_of, with_geography, without_halo
+from sparsecov.geometry.from_xarray import (
+    Periodic,
+    grid_of,
+    require_whole_axes,
+    with_geography,
+    without_halo,
+)
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.mesh import Mesh
 from sparsecov.geometry.quantities import Levels, Place
@@ -101,6 +107,8 @@ def lay_out(
                 seams.check_axis(name, array[name].values.astype(float), longitude=name == axes.lon)
         bare = array.drop_vars(POSITIONS, errors="ignore")
         place = grid_of(bare, axes, np.arange(0), periodic) if axes.grid else None
+        if isinstance(place, Grid):
+            require_whole_axes(place)
     levels = None
     if vertical is not None:
         positions = positions_along(array, (vertical, *space))

@@ -17,6 +17,7 @@ from sparsecov.cf.coordinates import with_companions
 from sparsecov.cf.formula_terms import POSITIONS, positions_of
 from sparsecov.cf.vertical import HEIGHT, MODEL_LEVEL, Scale, is_parametric
 from sparsecov.errors import InputError, counted, warn
+from sparsecov.geometry.faces import with_faces_joined
 from sparsecov.geometry.from_xarray import descriptive
 from sparsecov.geometry.mesh import Mesh
 from sparsecov.geometry.mesh_reading import mesh_of
@@ -68,6 +69,7 @@ def quantities_in(data: Any, sample_dims: str | Sequence[str] | None) -> list[In
 
 def _positioned(array: xr.DataArray, variables: Mapping[Any, xr.DataArray]) -> InputQuantity:
     """With its mesh, and with the depths or pressures of its levels if `variables` give them."""
+    array = with_faces_joined(array)
     quantity = InputQuantity(array, mesh_of(array, variables))
     dim = None if POSITIONS in array.coords else uneven_level_dim(quantity, always=False)
     if dim is None or (positions := positions_of(array, dim, variables, ())) is None:

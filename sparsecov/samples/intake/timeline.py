@@ -120,7 +120,8 @@ class Timeline:
 def time_coordinate(array: xr.DataArray, dim: str) -> str | None:
     """Return the coordinate that dates the steps along `dim`, or `dim` if it is an undated time."""
     along = [str(name) for name, c in array.coords.items() if c.dims == (dim,)]
-    along.sort(key=lambda name: (name != dim, "reference" in name))
+    # MPAS's means have xtime_startMonthly, and an xtime in the next month.
+    along.sort(key=lambda name: (name != dim, "reference" in name, "_start" not in name))
     if role(array, dim) != "member":
         for name in along:
             if dates.are_dates(dates.decode(array[name].values, array[name].attrs)):

@@ -90,6 +90,8 @@ def test_lost_chunks_never_pass_for_zeros(tmp_path):
     (store(tmp_path / "b", clean().fillna(1).astype("i4")) / "sst/c/1/0/0").unlink()
     with pytest.warns(SparsecovWarning, match="lacks 1 of its 3 chunks, which were read as 0"):
         open_field(tmp_path / "b")
+    with pytest.warns(SparsecovWarning, match="lacks 1 of its 3 chunks"):
+        open_field(shutil.make_archive(tmp_path / "c", "zip", tmp_path / "b"))
 
 
 def message(values, edition=2, **keys):
