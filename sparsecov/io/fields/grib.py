@@ -74,7 +74,7 @@ def open_grib(path: PathLike, wanted: Wanted) -> xr.DataArray:
         )
         entries = entries_of(dataset, path, whole=1 if "values" in dataset.dims else 2)
         name = next(name for name, entry in entries.items() if "GRIB_paramId" in entry.attrs)
-        return wanted_array(entries, replace(wanted, name=name), path)
+        return wanted_array(entries, replace(wanted, name=name, flat=True), path)
 
 
 def _headers(stream: Any, path: PathLike) -> list[Header]:

@@ -88,7 +88,8 @@ class _InRows(Mapping[str, Any]):
             (x, y), (dx, dy) = project(*first), (message[k] for k in _STEPS[message["gridType"]])
             x = x + np.arange(nx) * (-dx if westward else dx)
             y = y + np.arange(ny) * (dy if northward else -dy)
-            lon, lat = project(*np.meshgrid(x, y), inverse=True)
+            x, y = np.meshgrid(x, y)
+            lon, lat = project(x, y, inverse=True)
             return lat, lon % 360
         plain = type(message).from_message(message)
         for key in SCANNING[2:]:

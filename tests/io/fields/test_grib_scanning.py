@@ -73,7 +73,7 @@ def test_each_value_lies_at_its_own_position(tmp_path, name, edition):
             stored[1::2] = stored[1::2, ::-1]
         path = tmp_path / "".join(map(str, mode))
         path.write_bytes(encoded(grid, edition, mode, corners, stored))
-        field = sparsecov.open_field(path) if grid != "mercator" else of_two_days(path)
+        field = sparsecov.open_field(path)
         which = np.rint(field.values).astype(int)
         north, east = (field[q].broadcast_like(field).values for q in ("latitude", "longitude"))
         assert sorted(which.flat) == list(range(NY * NX))
@@ -82,13 +82,15 @@ def test_each_value_lies_at_its_own_position(tmp_path, name, edition):
         np.testing.assert_allclose(turn, 0, atol=2e-3, err_msg=str(mode))
 
 
-def of_two_days(path):
-    """A list of points needs a second dimension."""
-    handle = eccodes.codes_new_from_message(path.read_bytes())
-    eccodes.codes_set(handle, "dataDate", 20200102)
-    path.write_bytes(path.read_bytes() + eccodes.codes_get_message(handle))
-    eccodes.codes_release(handle)
-    return sparsecov.open_field(path)[0]
+def test_a_list_of_points_may_come_in_a_file_for_each_day(tmp_path):
+    values = np.random.default_rng(0).integers(0, 99, (3, NY * NX))
+    for day, row in enumerate(values):
+        content = encoded("mercator", 2, (0, 1, 0, 0), GRIDS["mercator"], row)
+        handle = eccodes.codes_new_from_message(content)
+        eccodes.codes_set(handle, "dataDate", 20200101 + day)
+        (tmp_path / str(day)).write_bytes(eccodes.codes_get_message(handle))
+        eccodes.codes_release(handle)
+    np.testing.assert_array_equal(sparsecov.open_field(sorted(tmp_path.iterdir())), values)
 
 
 @pytest.mark.parametrize("flag", FLAGS)
