@@ -75,6 +75,16 @@ def spelled(name="Times", form="2024-05-23T{:02d}:00:00.000000"):
     return data
 
 
+def sigma_levels():
+    data = ocean(6).rename(depth="sigma")
+    data["h"] = ("lat", "lon"), 50 + noise(5, 6), {"units": "m"}
+    attrs = {
+        "standard_name": "ocean_sigma_coordinate",
+        "formula_terms": "sigma: sigma eta: ssh depth: h",
+    }
+    return data.assign_coords(sigma=("sigma", [-0.1, -0.5, -0.9], attrs))
+
+
 KINDS = {
     "regular": (lambda: clean().to_dataset(), "sst"),
     "projected": (projected, "t"),
@@ -83,6 +93,7 @@ KINDS = {
     "spelled dates": (spelled, "t"),
     "bounded means": (monthly_means, "TS"),
     "state": (lambda: ocean(6), ["temp", "ssh"]),
+    "sigma levels": (sigma_levels, "temp"),
     "cubed sphere": (cubed_sphere, "T"),
     "ugrid": (lambda: ugrid(6), ["zeta", "speed"]),
     "ugrid in metres": (lambda: ugrid(6, geographic=False), "zeta"),
@@ -99,6 +110,7 @@ def facts(field):
         place, levels = quantity.places[0], quantity.levels
         topology = getattr(place, "topology", None)
         found += [repr(place), quantity.cells(), place.attrs, levels and levels.values]
+        found += [levels and levels.positions and vars(levels.positions)]
         found += [{name: vars(c) for name, c in place.coords.items()}, topology and vars(topology)]
     return found
 
