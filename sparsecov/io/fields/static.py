@@ -51,11 +51,11 @@ def variables_in(path: PathLike, stack: ExitStack, required: bool) -> Variables:
                 else stack.enter_context(xr.open_dataset(os.path.abspath(path), decode_cf=False))
             )
             dataset = xr.decode_cf(stored, decode_times=False, decode_coords=False)
+            return {name: dataset[name] for name in dataset.variables}
     except (OSError, TypeError, ValueError) as error:
         if required:
             raise InputError(f"cannot read the mesh or the levels in {path} ({error})") from None
         return {}
-    return {name: dataset[name] for name in dataset.variables}
 
 
 def _positions(array: xr.DataArray, variables: Variables, path: PathLike) -> dict[str, xr.Variable]:
