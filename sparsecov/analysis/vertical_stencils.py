@@ -109,7 +109,7 @@ def _at_selected_level(
     elsewhere = np.abs(heights - value) > reach + level.attrs.get("span", 0) / 2
     if elsewhere.any():
         warn(
-            f"{at}, so {counted(int(elsewhere.sum()), 'observation')} at other levels count as "
+            f"{at}, which leaves {counted(int(elsewhere.sum()), 'observation')} at other levels "
             "outside; to use them there, set their levels aside with --column level="
         )
     return ~elsewhere

@@ -51,7 +51,7 @@ def _of_other_quantities(layout: Layout, frame: pd.DataFrame) -> NDArray[np.bool
         remedy = f"if they are the same, say --observes {(others or strangers)[0]}={quantity.name}"
         if rows.all():
             raise InputError(f"{problem}; {remedy}")
-        fate = f"{counted(int(rows.sum()), 'observation')} count as outside" if others else ""
+        fate = f"that leaves {counted(int(rows.sum()), 'observation')} outside" if others else ""
         warn(f"{problem}; {fate or 'all are taken to observe it'}; {remedy}")
     return rows
 

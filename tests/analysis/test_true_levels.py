@@ -1,8 +1,11 @@
 """Observations reach their true level, whatever the two sides count it in."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+import system_files as files
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -171,7 +174,7 @@ def test_a_model_remembers_its_level_and_quantity():
     t = on_axis("depth", [5.0, 40, 100], DOWN)
     xr.Dataset({"t": t, "s": t}).to_netcdf("in.nc")
     field = open_field("in.nc", var="t", sel="level=40")
-    with pytest.warns(SparsecovWarning, match="fitted at depth 40 m, so 1 observation"):
+    with pytest.warns(SparsecovWarning, match="fitted at depth 40 m, which leaves 1 observation"):
         assert_allclose(seen(field, "pressure (dbar)", [41, 100]), [1, np.nan])
     with pytest.raises(InputError, match="of t, and not of s"):
         seen(field, "depth", [40], variable="s")
@@ -195,3 +198,38 @@ def test_depths_without_a_unit_on_an_axis_in_centimetres_are_remarked():
     field = as_field(on_axis("z_t", [500.0, 1500, 40000], DOWN | {"units": "cm"}))
     with pytest.warns(SparsecovWarning, match="10 to 300 with no unit"):
         seen(field, "depth", [10, 300])
+
+
+def test_staggered_points_get_the_mean_of_their_neighbours_depths():
+    data = roms(1).rename(lon="xi_rho", lat="eta_rho").drop_vars(["xi_rho", "eta_rho", "zeta"])
+    data["u"] = ("time", "s_rho", "eta_u", "xi_u"), data.t.values[..., 1:]
+    data.to_netcdf("in.nc")
+    positions = open_field("in.nc", var="u").layout.quantities[0].levels.positions
+    h = (data.h.values[:, 1:] + data.h.values[:, :-1]).ravel() / 2
+    s = data.s_rho.values[:, None]
+    assert_allclose(positions.values, (h - 20) * s**2 - 20 * s, rtol=1e-6)
+
+
+def test_each_system_gives_its_own_unit():
+    ozone = {"Reference_Pressure": files.single(1, 2, 3, 4)}
+    observed = {"ObsValue/t": [1, 2, 3]}
+    declared = {"MetaData/pressure": ("Location", files.single(1, 2, 3), {"units": "hPa"})}
+    sonde = {"where": {"type": 120}}
+    with xr.load_dataset(files.gsi(Path("g.nc"), **ozone)) as layers:
+        layers.drop_vars("Pressure").to_netcdf("ozone.nc")
+    for path, options, unit in [
+        ("g.nc", sonde, "hPa"),
+        ("ozone.nc", sonde, "Pa"),
+        (files.ioda(Path("i.nc"), observed), {}, "Pa"),
+        (files.ioda(Path("j.nc"), observed | declared), {}, "hPa"),
+    ]:
+        table = sparsecov.read_table(path, kind="observations", **options)
+        assert table.attrs == {"level_kind": "pressure", "level_unit": unit}
+
+
+def test_argos_pressure_may_be_just_below_zero():
+    pressure = "N_PROF N_LEVELS", files.single([-0.5, 10], [1, 2]), {"valid_min": np.float32(0)}
+    path = files.argo(Path("a.nc"), PRES=pressure)
+    options = {"where": {"variable": "TEMP"}, "keep_rejected": True}
+    table = sparsecov.read_table(path, kind="observations", **options)
+    assert (table.level[0], table.attrs["level_unit"]) == (-0.5, "dbar")
