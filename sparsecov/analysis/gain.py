@@ -38,6 +38,7 @@ class Gain:
             "iterative" neither. "exact" is the better of the first two, and "auto" of all three.
         n_solves: how many innovations and draws are to come, for that choice.
         max_iterations: of one iterative solve.
+        variances: False if none will be asked for, which spares a dense solver some work.
 
     Attributes:
         solver: the one that was chosen.
@@ -53,12 +54,13 @@ class Gain:
         solver: str = "auto",
         n_solves: int = 1,
         max_iterations: int = 2000,
+        variances: bool = True,
     ) -> None:
         self.covariance, self.errors = covariance, errors
         self.solver: Solver = choose_solver(covariance, operator, errors, solver, n_solves=n_solves)
         self.signal = signal_of(covariance, operator)
         self.iterative = IterativeSystem(self.signal, errors, max_iterations)
-        self._wants_variances = solver in ("exact", "observation")
+        self._wants_variances = variances and solver in ("exact", "observation")
 
     def increments(self, innovations: Floats, *, tolerance: float = 1e-8) -> Floats:
         """Kd. An iterative solve lowers each residual by `tolerance`, or raises."""

@@ -70,6 +70,12 @@ class IterativeSystem:
             _log.info("solving for %s observations, in about %.0f s", f"{size:,}", expected)
         self._precondition = Preconditioner(self._signal, self._errors)
 
+    def preconditioned(self) -> Preconditioner:
+        """The preconditioner, built now if it was not. The observations must have places."""
+        if not isinstance(self._precondition, Preconditioner):
+            self._precondition = Preconditioner(self._signal, self._errors)
+        return self._precondition
+
     def weights(self, innovations: Floats, goals: Floats) -> Floats:
         """Solve until the `norms` of the residuals are within `goals` (k,), or raise."""
         first = self.norms(innovations)

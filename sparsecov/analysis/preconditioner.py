@@ -77,6 +77,14 @@ class Preconditioner:
             result[:, self._first] = (first - self._cross @ rest).T @ self._whitener
         return result
 
+    def root(self) -> sp.csc_array:
+        """Q (p, p), for which this is QᵀQ."""
+        root = self._factor
+        if len(self._first):
+            below = -(self._factor @ self._cross.T) @ self._whitener
+            root = sp.block_array([[sp.coo_array(self._whitener), None], [below, root]])
+        return sp.csc_array(root)[:, np.argsort(np.concatenate([self._first, self._rest]))]
+
 
 def _landmark_count(size: int) -> int:
     return min(_LANDMARKS, size // 2) if size <= _MOST_FOR_LANDMARKS else 0

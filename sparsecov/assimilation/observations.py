@@ -16,6 +16,7 @@ from sparsecov.cf.vertical import Scale
 from sparsecov.covariance.base import Covariance
 
 USED, OUTSIDE, ON_LAND = "used", "outside", "on_land"
+REJECTED, WITHHELD = "rejected", "withheld"
 
 
 def level_scale_of(table: pd.DataFrame) -> Scale:
