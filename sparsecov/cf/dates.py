@@ -14,6 +14,7 @@ from sparsecov._arrays import Floats, Indices
 _CALENDAR_SPELLINGS = {"360": "360_day", "365": "noleap", "no_leap": "noleap", "366": "all_leap"}
 _REAL = ("standard", "proleptic_gregorian")
 _MICROSECOND = timedelta(microseconds=1)
+_DAYS_A_YEAR = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
@@ -109,3 +110,18 @@ def elapsed_days(dates: np.ndarray) -> Floats:
     if dates.dtype.kind == "M":
         return (dates - dates.min()) / np.timedelta64(1, "D")
     return np.array([lapse.total_seconds() / 86400 for lapse in dates - dates.min()])
+
+
+def days_a_year(dates: np.ndarray) -> float:
+    """The mean length of a year in the calendar of `dates`."""
+    return _DAYS_A_YEAR.get(getattr(dates.flat[0], "calendar", ""), 365.2425)
+
+
+def years(dates: np.ndarray) -> Floats:
+    """Return 1970 plus the mean years since it began, which all calendars count alike."""
+    if dates.dtype.kind == "M":
+        days = (dates.astype("datetime64[s]") - np.datetime64("1970")) / np.timedelta64(1, "D")
+    else:
+        start = dates[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0)
+        days = np.array([(date - start).total_seconds() / 86400 for date in dates])
+    return 1970 + days / days_a_year(dates)

@@ -193,7 +193,11 @@ def fit_estimator(
     if samples.ensemble is not None:
         attrs["center"] = "ensemble"
     return copy_with(
-        fitted.covariance, mean=training.climate.mean, layout=training.field.layout, attrs=attrs
+        fitted.covariance,
+        mean=training.climate.mean,
+        seasons=training.climate.seasons,
+        layout=training.field.layout,
+        attrs=attrs,
     )
 
 

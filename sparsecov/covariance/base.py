@@ -19,6 +19,7 @@ from sparsecov.errors import ConvergenceError, InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
 from sparsecov.linalg.cg import solve_systems
+from sparsecov.samples.seasons import Seasons, as_dates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -55,6 +56,8 @@ class Covariance(ABC):
     _format_version: ClassVar[int] = 1
     # (Σ₀, w) if this was made as w * Σ₀. A sum then holds Σ₀, whose factors may exist already.
     _multiple_of: tuple[Covariance, float] | None = None
+    # What the fit removed besides the mean. They go wherever the mean goes.
+    _seasons: Seasons | None = None
     # NumPy's numbers leave `w * a` to `__rmul__`.
     __array_ufunc__ = None
 
@@ -115,8 +118,13 @@ class Covariance(ABC):
             "analyses, or if it is small use DenseCovariance(model.matvec(np.eye(model.size)))"
         )
 
-    def sample(self, n_samples: int = 1, *, rng: Seed = None) -> Floats:
-        """Draw Gaussian samples (n_samples, n) about `mean`."""
+    def sample(self, n_samples: int = 1, *, rng: Seed = None, date: Any = None) -> Floats:
+        """Draw Gaussian samples (n_samples, n) about `mean`.
+
+        A `date`, such as "2016-01", puts back the seasons and the trend that the fit removed.
+        """
+        if date is not None:
+            return on_date(self, date).sample(n_samples, rng=rng)
         shape = whole_number(n_samples, "n_samples", minimum=1), self.control_size
         return self.mean + self._sqrt(np.random.default_rng(rng).standard_normal(shape))
 
@@ -230,9 +238,14 @@ class Covariance(ABC):
         grid: Grid | None = None,
         layout: Layout | None = None,
         attrs: Mapping[str, Any] | None = None,
+        seasons: Seasons | None = None,
     ) -> Self:
-        """The same matrix with a new mean, grid or layout, or with more attrs."""
+        """The same matrix with a new mean, grid or layout, or with more attrs.
+
+        A new mean has no seasons but those that come with it.
+        """
         other = copy.copy(self)
+        other._seasons = seasons or (self._seasons if mean is None else None)
         layout = layout or (Layout.of(grid, self.size) if grid else self._layout)
         other._place(self.mean if mean is None else mean, layout)
         other.attrs = {**self.attrs, **(attrs or {})}
@@ -285,6 +298,20 @@ copy_with = Covariance._with
 
 def layout_of(covariance: Covariance) -> Layout:
     return covariance._layout
+
+
+def seasons_of(covariance: Covariance) -> Seasons | None:
+    return covariance._seasons
+
+
+def on_date(covariance: Covariance, date: Any) -> Covariance:
+    """The same model, with the mean of a user's date."""
+    if (seasons := covariance._seasons) is None:
+        raise InputError(
+            "this model has no seasons or trend to put back; fit it to dated samples with "
+            "--deseason or --detrend, or give no date"
+        )
+    return copy_with(covariance, mean=covariance.mean + seasons.offset(as_dates(date)))
 
 
 def sparse_inverse(covariance: Covariance) -> Any:

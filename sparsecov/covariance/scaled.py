@@ -36,7 +36,8 @@ class ScaledCovariance(Covariance):
         grid: Grid | None = None,
     ) -> None:
         self._inner = require_covariance(correlation, "correlation")
-        mean = correlation.mean if mean is None else mean
+        if mean is None:
+            mean, self._seasons = correlation.mean, correlation._seasons
         super().__init__(correlation.size, mean=mean, grid=grid)
         if grid is None:
             self._layout = correlation._layout
@@ -95,7 +96,7 @@ def inflated(covariance: Covariance, factor: float) -> Covariance:
 
 def placed_like(matrix: Covariance, model: Covariance) -> Covariance:
     """`matrix` with the mean and the places of `model`."""
-    return copy_with(matrix, mean=model.mean, layout=model._layout)
+    return copy_with(matrix, mean=model.mean, seasons=model._seasons, layout=model._layout)
 
 
 @singledispatch

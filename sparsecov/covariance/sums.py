@@ -90,7 +90,7 @@ def weighted(covariance: Covariance, weight: float) -> Covariance:
     """`weight * covariance`: with the same mean and places, and no attrs."""
     if not 0 <= weight < math.inf:
         raise InputError(f"a covariance's weight must be finite and 0 or more, not {weight}")
-    return _finished(SumCovariance([covariance], [weight]), covariance.mean, covariance._layout)
+    return _finished(SumCovariance([covariance], [weight]), covariance, covariance._layout)
 
 
 def added(first: Covariance, second: Covariance) -> Covariance:
@@ -102,7 +102,7 @@ def added(first: Covariance, second: Covariance) -> Covariance:
             "from fields with the same grid, mask, levels and order of quantities"
         )
     layout = (first if first._layout.quantities else second)._layout
-    return _finished(total, first.mean if first.mean.any() else second.mean, layout)
+    return _finished(total, first if first.mean.any() else second, layout)
 
 
 def _weighted_terms(covariance: Covariance) -> list[tuple[Covariance, float]]:
@@ -111,13 +111,14 @@ def _weighted_terms(covariance: Covariance) -> list[tuple[Covariance, float]]:
     return [covariance._multiple_of or (covariance, 1.0)]
 
 
-def _finished(total: SumCovariance, mean: Floats, layout: Layout) -> Covariance:
+def _finished(total: SumCovariance, centered: Covariance, layout: Layout) -> Covariance:
     """One term keeps its kind, and so its exact solve, its determinant and its file's form."""
+    mean, seasons = centered.mean, centered._seasons
     if len(total.terms) > 1 or total.weights[0] == 0:
-        return copy_with(total, mean=mean, layout=layout)
+        return copy_with(total, mean=mean, seasons=seasons, layout=layout)
     term, weight = total.terms[0], total.weights[0]
     matrix = term if weight == 1 else multiplied(term, weight)
-    multiple = copy_with(matrix, mean=mean, layout=layout)
+    multiple = copy_with(matrix, mean=mean, seasons=seasons, layout=layout)
     multiple.attrs, multiple._multiple_of = {}, (term, weight)
     return multiple
 

@@ -22,12 +22,14 @@ from sparsecov.covariance.base import (
     kind_of,
     layout_of,
     require_covariance,
+    seasons_of,
 )
 from sparsecov.covariance.multiscale import warn_if_blown_up
 from sparsecov.errors import InputError
 from sparsecov.io.hdf5_guard import require_safe_hdf5
 from sparsecov.io.model_arrays import read_group, require_checksums, write_checked
 from sparsecov.io.model_layout import LAYOUT, read_layout, write_layout
+from sparsecov.io.model_seasons import read_seasons, write_seasons
 from sparsecov.io.netcdf import (
     attribute_value,
     new_dataset,
@@ -62,6 +64,7 @@ def save(covariance: Covariance, path: PathLike) -> None:
     with new_dataset(path) as dataset:
         dataset.setncattr("format_version", np.int32(least_version(covariance)))
         _write(dataset, covariance)
+        write_seasons(dataset, seasons_of(covariance))
 
 
 def least_version(covariance: Covariance) -> int:
@@ -172,7 +175,8 @@ def _read(group: Any, path: PathLike) -> Covariance:
 
     layout = read_layout(group, own, arrays)
     covariance = from_contents(_known(own["kind"]), contents)
-    covariance = copy_with(covariance, mean=arrays["mean"], layout=layout)
+    seasons = read_seasons(group, arrays)
+    covariance = copy_with(covariance, mean=arrays["mean"], seasons=seasons, layout=layout)
     covariance.attrs = read_attributes(group, _is_reserved)
     # Last, because the checks above can say more exactly what is wrong.
     require_checksums(group, arrays)

@@ -15,6 +15,7 @@ from sparsecov.multiscale.collection import padded
 from sparsecov.parallel.tasks import heartbeat
 from sparsecov.samples.anomalies import Climatology, freedom_left
 from sparsecov.samples.field import ArraySource, Field
+from sparsecov.samples.seasons import Seasons
 
 _BLOCK_VALUES = 1 << 16
 
@@ -32,6 +33,12 @@ class Anomalies:
     kept: Floats
     held_out: Floats
     freedom: int
+    seasons: Seasons | None = None
+
+    @property
+    def seasonal(self) -> Floats:
+        """The terms (variables, k) of the seasons and the trend; k is 0 without them."""
+        return np.empty((len(self.mean), 0)) if self.seasons is None else self.seasons.terms.T
 
     @cached_property
     def variance(self) -> Floats:
@@ -72,6 +79,14 @@ class Centering:
         """That of the kept samples. Raises what a block of samples would."""
         return self.whole(np.zeros((1, self.field.n_samples))).freedom
 
+    def seasons(self) -> Seasons | None:
+        """The months and the epoch that every block's seasons have."""
+        return next(self.blocks(np.zeros((1, self.field.n_samples))))[1].seasons
+
+    def empty_seasonal(self, size: int) -> Floats:
+        """Room for the `Anomalies.seasonal` of so many variables."""
+        return np.empty((size, len(seasons.terms) if (seasons := self.seasons()) else 0))
+
     def whole(self, samples: Floats) -> Anomalies:
         parts = [part for _, part in self.blocks(samples)]
         mean, kept, held_out = (
@@ -101,6 +116,7 @@ class Centering:
             climate.anomalies(kept)[:, :size],
             held_out[:, :size],
             freedom_left(kept.n_samples, climate.rank),
+            climate.seasons and climate.seasons.take(slice(size)),
         )
 
 

@@ -43,6 +43,7 @@ class Regressors:
     scale: Floats
     restoring: Floats
     variance: Floats
+    seasonal: Floats
 
     @classmethod
     def of(
@@ -56,12 +57,14 @@ class Regressors:
     ) -> Regressors:
         """Take over and overwrite the raw `samples` of these `steps`."""
         mean, scale, restoring, variance = np.empty((4, len(steps)))
+        seasonal = centering.empty_seasonal(len(steps))
         for place, part in centering.blocks(samples):
-            mean[place] = part.mean
+            mean[place], seasonal[place] = part.mean, part.seasonal
             scale[place] = scaling.scale(part, ordering.layer[steps[place]])
             samples[place], restoring[place] = scaling.regressors(part, scale[place])
             variance[place] = part.variance / scale[place] ** 2
-        return cls(ordering, slot, samples, ordering.sites(steps), mean, scale, restoring, variance)
+        sites = ordering.sites(steps)
+        return cls(ordering, slot, samples, sites, mean, scale, restoring, variance, seasonal)
 
     def rows(
         self, pieces: list[Indices], families: Families, prior: Prior, checkpoint: Checkpoint | None
@@ -88,7 +91,7 @@ class Regressors:
             if self.ordering.size > _QUIET_SIZE:
                 report_count(logger, "fitting the rows", done, len(pieces))
         own = self.slot[families.steps]
-        of_variables = self.scale[own], self.mean[own], self.variance[own]
+        of_variables = self.scale[own], self.mean[own], self.variance[own], self.seasonal[own]
         return Rows(families.steps, families.start, families.parents, weight, noise, *of_variables)
 
     def _regress(

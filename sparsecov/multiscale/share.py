@@ -15,6 +15,7 @@ from sparsecov.geometry.layout import Layout
 from sparsecov.linalg.directed import DirectedFactor
 from sparsecov.parallel.leading import Ask, led_by_root
 from sparsecov.parallel.ranks import Comm
+from sparsecov.samples.seasons import Seasons
 
 Result = TypeVar("Result")
 # From the name of one of the arrays of `Rows`, and the steps (low, high), to its values there.
@@ -35,6 +36,7 @@ class Rows:
     scale: Floats
     mean: Floats
     sample_variance: np.ndarray  # in units of the squared scale
+    seasonal: Floats  # (steps, k), the terms of the seasons and the trend
 
     def rescaled(self, factor: Floats) -> Rows:
         """The same correlations, with each step's standard deviation times its `factor` (n,)."""
@@ -64,6 +66,7 @@ class Share:
     attrs: dict[str, Any]
     rows: list[Rows]
     comm: Comm
+    seasons: Seasons | None = None  # whose terms are in the rows
 
     def stream(self, use: Callable[[MultiscaleCovariance], Result]) -> Result | None:
         """On the root, call `use` with a model that is fit only to be saved. Collective.
@@ -106,7 +109,10 @@ class Share:
         model = MultiscaleCovariance(
             DirectedFactor(self.order, scale, noise, start, parent, weight)
         )
-        return copy_with(model, mean=mean, layout=self.layout, attrs=self.attrs)
+        if seasons := self.seasons:
+            seasons = replace(seasons, terms=np.empty((len(seasons.terms), size)))
+            seasons.terms[:, self.order] = fetch("seasonal", 0, size).T
+        return copy_with(model, mean=mean, seasons=seasons, layout=self.layout, attrs=self.attrs)
 
 
 def _in_order_of_steps(replies: list[list[tuple[int, np.ndarray]]]) -> np.ndarray:

@@ -134,7 +134,7 @@ def fit_share(
         "prior": prior.table(ordering.places.lattice_step),
     }
     order = np.concatenate([varying[ordering.unknown], still.unknowns], dtype=np.int32)
-    return Share(order, layout, attrs, [regressed, *rows], comm)
+    return Share(order, layout, attrs, [regressed, *rows], comm, whole.seasons())
 
 
 def _require_room(field: Field, n_parents: int, n_ranks: int) -> None:

@@ -60,9 +60,11 @@ class StillVariables:
         samples = collect(whole.field, self.unknowns[mine], comm)
         mean, variance = np.empty((2, len(mine)))
         with together(comm):
+            seasonal = whole.empty_seasonal(len(mine))
             for place, part in whole.blocks(samples):
                 mean[place], variance[place] = part.mean, part.variance
+                seasonal[place] = part.seasonal
         scale, ones = np.maximum(np.sqrt(variance), self.least[mine]), np.ones(len(mine))
         steps = (whole.field.size - count + mine).astype(np.int32)
         start = offsets(np.zeros(len(mine), dtype=np.int64))
-        return Rows(steps, start, steps[:0], ones[:0], ones, scale, mean, ones)
+        return Rows(steps, start, steps[:0], ones[:0], ones, scale, mean, ones, seasonal)

@@ -11,6 +11,7 @@ from sparsecov._arrays import Floats, Indices
 from sparsecov.errors import InputError, NoEstimateError
 from sparsecov.samples.ensembles import departure_chunks, n_ensembles
 from sparsecov.samples.field import Field
+from sparsecov.samples.seasons import Seasons
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Climatology:
         mean: each variable's mean over the training samples.
         rank: the degrees of freedom that the regression uses up.
         members: the steps of the training samples, if they came in ensembles.
+        seasons: what a model keeps of the regression, if that depends on the date.
     """
 
     mean: Floats
@@ -31,6 +33,7 @@ class Climatology:
     months: Indices | None
     time_origin_and_scale: tuple[float, float] | None
     members: Indices | None = None
+    seasons: Seasons | None = None
 
     @classmethod
     def fit(cls, field: Field, *, deseason: bool = False, detrend: bool = False) -> Climatology:
@@ -57,7 +60,9 @@ class Climatology:
         sums = np.zeros((len(weights), field.size))
         for place, chunk in field.chunks():
             sums += weights[:, place] @ chunk
-        return cls(sums[-1].copy(), int(np.linalg.matrix_rank(design)), sums[:-1], months, timing)
+        mean, rank = sums[-1].copy(), int(np.linalg.matrix_rank(design))
+        seasons = _seasons(field, sums[:-1], mean, months, timing)
+        return cls(mean, rank, sums[:-1], months, timing, seasons=seasons)
 
     def anomaly_chunks(self, field: Field) -> Iterator[Floats]:
         """Yield the departures (k, n) of `field`, which may be held-out samples.
@@ -84,6 +89,23 @@ def freedom_left(n_samples: int, used: int) -> int:
             "degree of freedom; give more samples, or remove less"
         )
     return n_samples - used
+
+
+def _seasons(
+    field: Field,
+    coefficients: Floats,
+    mean: Floats,
+    months: Indices | None,
+    timing: tuple[float, float] | None,
+) -> Seasons | None:
+    """A trend over steps without dates is not kept, since no date could be set against it."""
+    offsets = coefficients[:0] if months is None else coefficients[: len(months)] - mean
+    months = np.arange(0) if months is None else months
+    if timing is None or field.calendar is None:
+        return Seasons(months, None, offsets) if len(months) else None
+    start, days = field.calendar
+    trend = coefficients[-1] * days / timing[1]
+    return Seasons(months, start + timing[0] / days, np.vstack([offsets, trend]))
 
 
 def _time(field: Field) -> Floats:

@@ -44,6 +44,7 @@ class Field:
         ensemble: each sample's ensemble, ascending, if each is to lose its own mean; else None.
         family: a number that copies of a sample share, of either sign; None if there are none.
         span: each variable's range over the samples, if the pass that screened them found it.
+        calendar: if `time` counts days from a date, that as in `cf.dates.years`, and a year's days.
     """
 
     source: Source
@@ -55,6 +56,7 @@ class Field:
     ensemble: Indices | None = None
     family: Indices | None = None
     span: Floats | None = None
+    calendar: tuple[float, float] | None = None
 
     @classmethod
     def from_samples(cls, samples: np.ndarray, grid: Grid | None = None) -> Field:

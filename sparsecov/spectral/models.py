@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from sparsecov._arrays import Floats
+from sparsecov.covariance.base import copy_with
 from sparsecov.covariance.lowrank import LowRankCovariance
 from sparsecov.covariance.parameter import VARIANCE_POWER, Parameter, estimated
 from sparsecov.errors import InputError, NoEstimateError, warn
@@ -85,6 +86,7 @@ def _sample(power: Power) -> SpectralFit:
     require_memory(32.0 * field.n_samples * field.size, "the sample model", "choose another")
     patterns = departures.to_array() / math.sqrt(dof)
     covariance = LowRankCovariance(patterns, mean=departures.mean, grid=field.grid)
+    covariance = copy_with(covariance, seasons=departures.seasons)
     coefficients = basis._analyze(patterns)
     spectrum = np.einsum("ki,ki->i", coefficients, coefficients)
     spread = accuracy.SampleSpread(coefficients)
@@ -233,7 +235,7 @@ def _finish(model: str, power: Power, estimate: _Estimate) -> SpectralFit:
     )
     return SpectralFit(
         model=model,
-        covariance=covariance,
+        covariance=copy_with(covariance, seasons=departures.seasons),
         basis=basis,
         spectrum=covariance.spectrum,
         sample_spectrum=power.modes,

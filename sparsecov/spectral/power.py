@@ -24,6 +24,7 @@ from sparsecov.samples.field import ArraySource, Field
 from sparsecov.samples.intake.labelled_source import LabelledSource
 from sparsecov.samples.intake.screening import warn_of_undeclared_marks
 from sparsecov.samples.intake.stages import Periodic, as_field
+from sparsecov.samples.seasons import Seasons
 from sparsecov.spectral.basis import Basis
 from sparsecov.spectral.doubts import Doubts, Witness, doubts_of
 
@@ -72,6 +73,7 @@ class Departures:
     mean: Floats
     dof: int
     chunks: Callable[[], Iterator[Floats]]
+    seasons: Seasons | None = None
 
     @classmethod
     def of(
@@ -97,7 +99,9 @@ class Departures:
         else:
             climate = Climatology.fit(field, deseason=deseason, detrend=detrend)
             dof = freedom_left(field.n_samples, climate.rank)
-            return cls(field, climate.mean, dof, lambda: climate.anomaly_chunks(field))
+            return cls(
+                field, climate.mean, dof, lambda: climate.anomaly_chunks(field), climate.seasons
+            )
 
         def chunks() -> Iterator[Floats]:
             if values is None:

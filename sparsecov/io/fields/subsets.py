@@ -20,6 +20,8 @@ from sparsecov.io.fields.lazy import masked
 from sparsecov.samples.intake.timeline import time_coordinate
 
 _DATE = r"\d{1,4}(?:-\d\d?(?:-\d\d?(?:[T_ ]\d\d(?::\d\d){0,2})?)?)?"
+# What is not a year or a date, which a coordinate of dates that is called month still takes.
+_MONTHS = re.compile(r"(?!.*\d{3}).*")
 _ALIASES = {"lat": "latitude", "latitude": "latitude", "lon": "longitude", "longitude": "longitude"}
 _ROLES = ("level", "member", "lead")
 
@@ -49,6 +51,9 @@ class Request:
             found += [time_coordinate(array, str(dim)) for dim in array.dims]
         found += [name for name in names if name == self.name]
         found += [name for name in names if name.lower() == word]
+        if word == "month":
+            times = [time_coordinate(array, str(dim)) for dim in array.dims]
+            found += [name for name in times if name and dates.are_dates(array[name])]
         found += [name for name in names if word in _ROLES and role(array, name) == word]
         return next((name for name in found if name is not None), None)
 
@@ -106,6 +111,14 @@ def _select_along(array: xr.DataArray, name: str, request: Request) -> xr.DataAr
 
 
 def _meets(values: np.ndarray, request: Request) -> NDArray[np.bool_]:
+    if (
+        request.name.lower() == "month"
+        and dates.are_dates(values)
+        and _MONTHS.fullmatch(request.text)
+    ):
+        return np.isin(dates.parts(values.ravel())[:, 1], _months(request)).reshape(values.shape)
+    if request.name.lower() == "month" and "," in request.text and values.dtype.kind in "fiu":
+        return np.isin(values, _months(request))
     if dates.are_dates(values):
         return _within_dates(values.ravel(), request).reshape(values.shape)
     if values.dtype.kind not in "fiu":
@@ -113,6 +126,17 @@ def _meets(values: np.ndarray, request: Request) -> NDArray[np.bool_]:
     low, high = sorted(request.numbers())
     slack = _slack(values)
     return (values >= low - slack) & (values <= high + slack)
+
+
+def _months(request: Request) -> list[int]:
+    """Those of 12,1,2, or of 12:2, which runs through the new year."""
+    months = []
+    for words in request.text.split(","):
+        ends = [int(end) if end.strip().isdecimal() else 0 for end in words.split(":")]
+        if len(ends) > 2 or not 1 <= min(ends) <= max(ends) <= 12:
+            raise InputError(f"{request}: give months from 1 to 12, as in month=12,1,2 or 6:8")
+        months += [(ends[0] + k - 1) % 12 + 1 for k in range((ends[-1] - ends[0]) % 12 + 1)]
+    return months
 
 
 def _slack(values: np.ndarray) -> float:

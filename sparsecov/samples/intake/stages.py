@@ -136,7 +136,7 @@ def _from_quantities(
     every_step = np.arange(math.prod(timeline.shape))
     field = Field(source, every_step, np.concatenate(cells), layout, timeline.time, timeline.month)
     field = centered(field.take(steps), timeline.ensembles()[steps], center)
-    field = replace(field, span=np.concatenate(spans))
+    field = replace(field, span=np.concatenate(spans), calendar=timeline.calendar)
     field = screening.with_copies_found(field, sketches, timeline.name_step)
     describe_field(field, [part.array for part in parts], timeline)
     return field

@@ -27,12 +27,14 @@ class Timeline:
         labels: the values along each sample dimension, for messages.
         time, month: of each step, or None if unknown.
         members: the dimensions along which the members of one ensemble lie.
+        calendar: as in `Field`.
     """
 
     labels: dict[str, np.ndarray]
     time: Floats | None
     month: Indices | None
     members: tuple[str, ...]
+    calendar: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, array: xr.DataArray, samples: tuple[str, ...]) -> Timeline:
@@ -46,7 +48,7 @@ class Timeline:
         if name is None:
             return cls(labels, None, None, across)
         values = labels[samples[0]] = dates.decode(array[name].values, array[name].attrs)
-        time, month = None, None
+        time, month, calendar = None, None, None
         if values.dtype.kind in "fmM" and np.isnan(values).any():
             raise InputError(
                 f"{name} lacks {counted(np.isnan(values).sum(), 'value')}, so the samples "
@@ -54,6 +56,7 @@ class Timeline:
             )
         if dates.are_dates(values):
             time, month = dates.elapsed_days(values), dates.parts(values)[:, 1]
+            calendar = float(dates.years(values[[time.argmin()]])[0]), dates.days_a_year(values)
         elif values.dtype.kind in "fium":
             time = values.astype(np.float64)
         members = math.prod(array.sizes[dim] for dim in samples[1:])
@@ -62,6 +65,7 @@ class Timeline:
             None if time is None else np.repeat(time, members),
             None if month is None else np.repeat(month, members),
             across,
+            calendar,
         )
 
     @property

@@ -14,6 +14,7 @@ from sparsecov.linalg.symmetric import LowerPattern
 from sparsecov.samples.anomalies import Climatology
 from sparsecov.samples.field import Field
 from sparsecov.samples.products import summed_products
+from sparsecov.samples.seasons import Seasons
 from sparsecov.selection.preconditioners.cliques import CliqueCover, clique_larger_than
 
 NUGGET = 1e-4
@@ -33,6 +34,7 @@ class Moments:
     n_samples: int
     dof: int
     varies: NDArray[np.bool_]
+    seasons: Seasons | None = None
 
     @classmethod
     def of(cls, field: Field, pattern: LowerPattern, climatology: Climatology) -> Moments:
@@ -45,7 +47,7 @@ class Moments:
             raise InputError("the squares of the samples overflow; give them in larger units")
         rounding = 1e-13 * np.abs(climatology.coefficients).max(axis=0) + 1e-140
         varies = np.sqrt(covariance[pattern.diagonal]) > rounding
-        return cls(pattern, covariance, climatology.mean, count, dof, varies)
+        return cls(pattern, covariance, climatology.mean, count, dof, varies, climatology.seasons)
 
     def on(self, pattern: LowerPattern) -> Moments:
         """The same moments on part of their pattern."""

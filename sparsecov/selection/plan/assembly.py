@@ -14,6 +14,7 @@ from sparsecov.covariance.precision import SparsePrecision
 from sparsecov.errors import EstimationError, InputError, warn
 from sparsecov.geometry.graph import pattern_of
 from sparsecov.geometry.layout import Layout
+from sparsecov.samples.seasons import side_by_side
 from sparsecov.selection.newton.fitter import Solution
 from sparsecov.selection.newton.target import NUGGET
 from sparsecov.selection.plan.region import Piece
@@ -59,8 +60,11 @@ def assemble(
         nugget=np.concatenate([solution.nugget for solution in solutions])[order],
         block=None if blocks is None else blocks[variables[order]],
     )
+    seasons = side_by_side([piece.seasons for piece in pieces], order)
     fit = PrecisionFit(
-        covariance=copy_with(covariance, layout=layout.restricted(variables[order])),
+        covariance=copy_with(
+            covariance, layout=layout.restricted(variables[order]), seasons=seasons
+        ),
         neighbors=neighbors,
         n_samples=n_samples,
         n_parameters=n_parameters,

@@ -19,6 +19,7 @@ from sparsecov.parallel.ranks import Comm
 from sparsecov.parallel.tasks import together
 from sparsecov.samples.anomalies import Climatology
 from sparsecov.samples.field import Field
+from sparsecov.samples.seasons import Seasons
 from sparsecov.selection.newton.fitter import Fitter, Settings, Solution
 from sparsecov.selection.newton.objective import Narrower
 from sparsecov.selection.newton.saving import Slot
@@ -54,6 +55,7 @@ class Piece:
     mean: Floats
     outcome: Solution | EstimationError
     seconds: float
+    seasons: Seasons | None = None
 
 
 class Region:
@@ -175,7 +177,8 @@ class Region:
         except EstimationError as error:
             # A traceback would keep the failed fit's factors alive.
             outcome = error.with_traceback(None)
-        return Piece(variables, graph, widest.mean, outcome, time.perf_counter() - began)
+        seconds = time.perf_counter() - began
+        return Piece(variables, graph, widest.mean, outcome, seconds, widest.seasons)
 
     def _narrower(self, graph: Graph, shrinkage: float) -> Narrower | None:
         """The last estimate, if it is worth starting from."""

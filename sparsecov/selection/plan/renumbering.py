@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from sparsecov._arrays import Indices
-from sparsecov.covariance.base import copy_with, layout_of
+from sparsecov.covariance.base import copy_with, layout_of, seasons_of
 from sparsecov.covariance.precision import SparsePrecision
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.mesh import Mesh, Topology
@@ -61,7 +61,9 @@ class Renumbering:
             block=None if model.block is None else model.block[back],
         )
         layout = self._given.restricted(unknowns[back])
-        return replace(result, covariance=copy_with(precision, layout=layout, attrs=model.attrs))
+        seasons = (swept := seasons_of(model)) and swept.take(back)
+        restored = copy_with(precision, layout=layout, attrs=model.attrs, seasons=seasons)
+        return replace(result, covariance=restored)
 
 
 def _swept(quantity: Quantity) -> tuple[Quantity, Indices]:
