@@ -1,20 +1,25 @@
 """Rejecting observations that the background and the other observations contradict."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
-from sparsecov._arrays import Floats, positive_number
+from sparsecov._arrays import Floats, Seed, positive_number
 from sparsecov.analysis.gain import Gain
 from sparsecov.analysis.leave_one_out import LeaveOneOut
 from sparsecov.analysis.problem import error_covariance
-from sparsecov.assimilation.observations import REJECTED, Observations
+from sparsecov.assimilation.observations import REJECTED, WITHHELD, Observations
+from sparsecov.assimilation.validation import withheld
 from sparsecov.covariance.base import Covariance, layout_of
+from sparsecov.errors import counted, warn
 
 _log = logging.getLogger(__name__)
 
 # Up to so many, the dense system is cheap, and settles the check in one pass.
 _MOST_DENSE = 1000
+# Gaussian errors lie so many deviations off once in 5·10⁸ reports.
+_GROSS = 6
 
 
 def checked(
@@ -43,3 +48,42 @@ def checked(
     if approximate:
         _log.warning("with so many observations, the check's standard deviations are approximate")
     return observations
+
+
+def screened(
+    observations: Observations,
+    covariance: Covariance,
+    background: Floats,
+    *,
+    check: float | None,
+    withhold: float | None,
+    rng: Seed,
+) -> Observations:
+    """Withhold and check, as far as each is asked for.
+
+    The withheld have no say in which others are used. Gross errors among them are rejected too.
+    """
+    kept = observations if withhold is None else withheld(observations, withhold, rng)
+    if check is None:
+        return kept
+    kept = checked(kept, covariance, background, check)
+    if withhold is None:
+        return kept
+    gross = checked(observations, covariance, background, check).status == REJECTED
+    return replace(kept, status=np.where(gross & (kept.status == WITHHELD), REJECTED, kept.status))
+
+
+def warn_of_gross_errors(
+    observations: Observations, innovation: Floats, residual: Floats, gain: Gain | None
+) -> None:
+    """Name the check if a few used reports stand out, by what the analysis has at hand."""
+    if gain and gain.solver == "observation" and len(residual) <= _MOST_DENSE:
+        sizes = abs(LeaveOneOut(gain).deviations(innovation))
+    else:
+        # With independent errors this is a lower bound on the leave-one-out deviation.
+        sizes = abs(residual) / observations.deviations[observations.used]
+    if count := np.count_nonzero(sizes > _GROSS * max(1, 1.48 * float(np.median(sizes)))):
+        warn(
+            f"the background and the other reports contradict {counted(int(count), 'report')} "
+            f"by over {_GROSS} standard deviations; --check 4 rejects gross errors"
+        )

@@ -49,6 +49,7 @@ def merge_in_tiles(observations: Observations, layout: Layout, spacing_km: float
     return replace(
         used,
         table=table,
+        aside=None,
         status=np.full(len(table), USED, dtype=object),
         operator=sp.vstack(operators, "csr"),
         variance=np.concatenate(merged_errors) if correlated is None else None,  # type: ignore[arg-type]

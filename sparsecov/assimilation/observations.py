@@ -34,12 +34,14 @@ class Observations:
         status: (p,) `USED`, or why not.
         operator: H, with a row for each used observation.
         projected: whether `x` and `y` give the places, rather than `lon` and `lat`.
-        variance: (p,) of the independent errors, or None if nothing gave them.
+        variance: (p,) of the independent errors, or None if nothing gave them. Beside
+            `correlated` it is R's diagonal, once some are rejected or withheld.
         correlated: the whole of R for the used observations, if it is not diagonal.
         stated: whether the errors are "common" to all, from the "table", or from a "model".
         level_unit: as the file or its format declares it, or "".
         discards: the input's rows that the reader did not keep, with a column `status`:
             "not_chosen", "flagged", "incomplete" or "repeated". They are not among the p.
+        aside: (p, n) the rows of H of the rejected and the withheld; the other rows are empty.
     """
 
     table: pd.DataFrame
@@ -51,6 +53,7 @@ class Observations:
     stated: Literal["common", "table", "model"] = "common"
     level_unit: str = ""
     discards: pd.DataFrame | None = None
+    aside: sp.csr_array | None = None
 
     def __len__(self) -> int:
         return len(self.table)
@@ -58,6 +61,24 @@ class Observations:
     @property
     def used(self) -> NDArray[np.bool_]:
         return self.status == USED
+
+    @property
+    def seen(self) -> NDArray[np.bool_]:
+        """Those that have a row of H: the used, the rejected and the withheld."""
+        return self.used | (self.status == REJECTED) | (self.status == WITHHELD)
+
+    @property
+    def seen_operator(self) -> sp.csr_array:
+        """H, with a row for each of the `seen`."""
+        return self.operator if self.aside is None else self._all_rows()[np.flatnonzero(self.seen)]
+
+    @property
+    def deviations(self) -> Floats:
+        """The standard deviation of each error (p,), or NaN."""
+        variance = np.full(len(self), np.nan) if self.variance is None else self.variance.copy()
+        if self.correlated is not None:
+            variance[self.used] = self.correlated.diagonal()
+        return np.sqrt(variance)
 
     def count(self, status: str) -> int:
         return int(np.count_nonzero(self.status == status))
@@ -107,7 +128,12 @@ class Observations:
         """All p observations, with the status `reason` for the used ones among `rows` (p,)."""
         status = self.status.copy()
         status[rows & self.used] = reason
-        return replace(self, status=status, **self._operator_and_errors(~rows))
+        changes = self._operator_and_errors(~rows)
+        if reason in (REJECTED, WITHHELD):
+            changes["aside"] = sp.diags_array(1.0 * (status != USED)).tocsr() @ self._all_rows()
+            if self.correlated is not None:
+                changes["variance"] = self.deviations**2
+        return replace(self, status=status, **changes)
 
     def select(self, rows: NDArray[np.bool_]) -> Observations:
         """Only the `rows` (p,), such as one date's. The table's index still numbers them."""
@@ -115,10 +141,15 @@ class Observations:
             self,
             table=self.table[rows],
             discards=None,
+            aside=None if self.aside is None else self.aside[np.flatnonzero(rows)],
             status=self.status[rows],
             variance=None if self.variance is None else self.variance[rows],
             **self._operator_and_errors(rows),
         )
+
+    def _all_rows(self) -> sp.csr_array:
+        used = sp.eye_array(len(self), format="csr")[np.flatnonzero(self.used)].T @ self.operator
+        return sp.csr_array(used if self.aside is None else used + self.aside)
 
     def _operator_and_errors(self, rows: NDArray[np.bool_]) -> dict[str, Any]:
         kept, correlated = rows[self.used], None

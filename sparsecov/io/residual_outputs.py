@@ -8,13 +8,13 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from sparsecov._atomic import replacing
 from sparsecov.covariance.base import copy_with
 from sparsecov.errors import warn
 from sparsecov.geometry.grid import Grid
 from sparsecov.io.gridded import write_gridded
 from sparsecov.io.model import save
 from sparsecov.io.tables.columns import Roles
+from sparsecov.io.tables.writing import write_csv
 from sparsecov.residuals import ErrorModel, ResidualFit
 from sparsecov.residuals.output_grids import (
     Region,
@@ -111,8 +111,7 @@ class FitOnGrid:
 
 
 def write_removed(path: Path, fit: ResidualFit) -> None:
-    with replacing(path) as partial:
-        fit.removed.map(_inert).rename(columns=_inert).to_csv(partial, index=False)
+    write_csv(path, fit.removed)
 
 
 def with_observation(frame: pd.DataFrame, choices: dict[str, str]) -> pd.DataFrame:
@@ -123,9 +122,3 @@ def with_observation(frame: pd.DataFrame, choices: dict[str, str]) -> pd.DataFra
         if column := Roles("the table", list(frame.columns), chosen, {}).get(role):
             return frame.assign(**{role: frame[column]})
     return frame
-
-
-def _inert(cell: Any) -> Any:
-    """Text that a spreadsheet would take for a formula stays text behind an apostrophe."""
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky else cell

@@ -18,7 +18,7 @@ from sparsecov.io.tables.decoding import decode
 from sparsecov.io.tables.odv import with_flags_and_stations
 from sparsecov.io.tables.raw import RawTable, listed
 from sparsecov.io.tables.request import Request
-from sparsecov.io.tables.systems import dart_binary, dart_text, gsi, odb
+from sparsecov.io.tables.systems import dart_binary, dart_text, feedback, gsi, odb
 from sparsecov.io.tables.text import split_text
 from sparsecov.linalg.memory import available_bytes, require_memory
 
@@ -108,6 +108,8 @@ def _recognized(table: RawTable, request: Request) -> RawTable:
             f"{table.name} has more than one column named "
             f"{listed(names[names.duplicated()].unique())}; rename or remove the others"
         )
+    if feedback.is_feedback(table):
+        return feedback.read(table, request)
     if odb.is_odb(table):
         return odb.read(table, request)
     return gsi.from_cells(table, {}, request) if gsi.is_gsi(names) else table
