@@ -1,11 +1,11 @@
-"""Writing a file so that it is either whole or not changed at all."""
+"""Writing a file or a folder so that it is either whole or not changed at all."""
 
 import os
 import secrets
 import shutil
 import signal
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -46,6 +46,45 @@ def replacing(path: PathLike) -> Iterator[Path]:
             raise write_error(path, error.strerror or str(error)) from None
 
 
+def check_folder(path: PathLike, names: Collection[str], inputs: Iterable[PathLike] = ()) -> None:
+    """As `check_output`, for a folder of `names`. One that holds anything else is not replaced."""
+    target = Path(os.path.realpath(path))
+    for source in map(Path, map(os.path.realpath, inputs)):
+        if source.is_relative_to(target) or target.is_relative_to(source):
+            raise InputError(f"the output {path} overlaps the input {source}; name a new folder")
+    if target.exists() and not target.is_dir():
+        raise InputError(f"cannot write {path}: it is a file, and a folder is needed; name one")
+    for held in (entry.relative_to(target) for entry in target.rglob("*") if not entry.is_dir()):
+        if not any(held.is_relative_to(name) for name in names):
+            raise InputError(f"cannot replace {path}: it also holds {held}; name a new folder")
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {target.parent}; create it")
+    with _temporary_beside(target):
+        pass
+
+
+@contextmanager
+def replacing_folder(path: PathLike, names: Collection[str]) -> Iterator[Path]:
+    """Yield an empty folder for `names` that becomes `path` on success: it is whole or absent."""
+    check_folder(path, names)
+    target = Path(os.path.realpath(path))
+    with _temporary_beside(target) as scratch:
+        try:
+            scratch.unlink()
+            (new := scratch / "new").mkdir(parents=True)
+            yield new
+            for file in filter(Path.is_file, new.rglob("*")):
+                with file.open("rb+") as written:
+                    os.fsync(written.fileno())
+            check_folder(path, names)
+            if target.exists():
+                shutil.copymode(target, new)
+                os.replace(target, scratch / "old")
+            os.replace(new, target)
+        except OSError as error:
+            raise write_error(path, error.strerror or str(error)) from None
+
+
 def require_space(path: PathLike, needed: int, remedy: str) -> None:
     """Refuse to begin a file of `needed` bytes that its disk cannot hold."""
     usage = shutil.disk_usage(_target(path).parent)
@@ -67,6 +106,13 @@ def write_error(path: PathLike, cause: str) -> InputError:
 def discard_unfinished() -> None:
     """Remove the files being written, for a process that will end without unwinding."""
     for temporary in list(_unfinished):
+        _remove(temporary)
+
+
+def _remove(temporary: Path) -> None:
+    if temporary.is_dir():
+        shutil.rmtree(temporary, ignore_errors=True)
+    elif temporary.exists():
         temporary.unlink(missing_ok=True)
 
 
@@ -94,8 +140,7 @@ def _temporary_beside(target: Path, suffix: str = "") -> Iterator[Path]:
                 raise write_error(target, error.strerror or str(error)) from None
             yield temporary
         finally:
-            if temporary.exists():
-                temporary.unlink()
+            _remove(temporary)
             _unfinished.discard(temporary)
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from sparsecov._arrays import Floats, is_labelled
+from sparsecov.geometry.from_xarray import descriptive
 from sparsecov.geometry.layout import Layout
-from sparsecov.geometry.state_arrays import whole_field
+from sparsecov.geometry.state_arrays import coordinates_of, whole_field
 
 # For each quantity its field in all cells, or None if that adds nothing to the unknowns.
 WholeFields = Sequence[Floats | None]
@@ -38,6 +39,25 @@ def whole_fields(layout: Layout, background: Any) -> WholeFields:
                 np.ma.filled(np.ma.array(array, float, copy=True), np.nan) if whole else None
             )
     return fields
+
+
+def scalar_coordinates(layout: Layout, background: Any) -> dict[str, Any]:
+    """Its time and other single coordinates, as xarray's variables.
+
+    One on which the quantities differ, as a height may, is NAME_QUANTITY from the second on.
+    """
+    source = background.arrays if isinstance(background, StoredBackground) else background
+    taken = {name for q in layout.quantities for name in (q.name, *q.dims, *coordinates_of(q))}
+    scalars: dict[str, Any] = {}
+    for quantity in layout.quantities:
+        array = source[quantity.name] if isinstance(source, Mapping) else source
+        for name, c in array.coords.variables.items() if is_labelled(array) else ():
+            if c.size == 1 and name not in taken and "grid_mapping_name" not in c.attrs:
+                one = c.to_base_variable().squeeze().compute()
+                one.attrs, one.encoding = descriptive(c.attrs), {}
+                if not scalars.setdefault(str(name), one).equals(one):
+                    scalars[f"{name}_{quantity.name}"] = one
+    return scalars
 
 
 def outside_of(field: str, background: Any) -> Any:

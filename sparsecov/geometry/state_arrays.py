@@ -63,7 +63,7 @@ def match_quantity(
     quantity: Quantity, array: xr.DataArray, what: str, order: Sequence[Any] = ()
 ) -> tuple[Floats, Callable[[Floats], xr.DataArray], tuple[Any, ...]]:
     """Its unknowns (..., size), the way back, and the other dimensions, those in `order` first."""
-    dims, index = _located(quantity, array, what)
+    dims, index = located(quantity, array, what)
     others = [dim for dim in dict.fromkeys([*order, *array.dims]) if dim in array.dims]
     others = [dim for dim in others if dim not in dims]
     # Transposing before reading would make xarray index a file point by point.
@@ -84,7 +84,7 @@ def match_single_field(quantity: Quantity, array: xr.DataArray, what: str) -> Fl
     """The quantity's unknowns (size,). An array of several fields is refused before it is read."""
     if isinstance(quantity.places[0], Mesh) and is_labelled(array):
         array = with_faces_joined(array)
-    dims, index = _located(quantity, array, what)
+    dims, index = located(quantity, array, what)
     for dim in array.dims:
         if dim not in dims and array.sizes[dim] > 1:
             raise InputError(
@@ -99,12 +99,12 @@ def whole_field(quantity: Quantity, array: xr.DataArray) -> Floats:
     everywhere = np.arange(np.prod(quantity.places[0].shape))
     places = (replace(place, cell=everywhere) for place in quantity.places)
     whole = replace(quantity, places=tuple(places))
-    dims, index = _located(whole, array, "the field", partly=True)
+    dims, index = located(whole, array, "the field", partly=True)
     values = array.compute().transpose(..., *dims).values.ravel()
     return np.where(index < 0, np.nan, values[np.maximum(index, 0)]).reshape(quantity.shape)
 
 
-def _located(
+def located(
     quantity: Quantity, array: xr.DataArray, what: str, *, partly: bool = False
 ) -> tuple[tuple[str, ...], Indices]:
     """The array's dimensions in space, levels first, and each unknown's flat index along them.

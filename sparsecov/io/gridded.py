@@ -53,6 +53,19 @@ class FieldWriter:
         # How many samples to lay out at a time.
         self.batch = max(1, CHUNK_VALUES // stored_size(layout))
 
+    def add_scalars(self, scalars: Mapping[str, Any]) -> None:
+        """Give the fields to come these scalar coordinates, which are xarray's variables."""
+        from xarray.conventions import encode_cf_variable
+
+        for name, variable in scalars.items():
+            if portable(name) in (*self._dataset.dimensions, *self._dataset.variables):
+                continue
+            if variable.dtype.kind in "mMO":
+                variable = encode_cf_variable(variable, name=name)
+            stored = self._array(name, (), variable.values, dict(variable.attrs))
+            for references in self._references:
+                references["coordinates"] = f"{references.get('coordinates', '')} {stored}".strip()
+
     def add(self, field: str, attrs_of: AttrsOf, n_samples: int | None = None) -> None:
         """Declare one field, or `n_samples` of them, with the attributes attrs_of(field, place)."""
         leading = () if n_samples is None else (self._dimension("sample", n_samples),)

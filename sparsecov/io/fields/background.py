@@ -13,6 +13,7 @@ from sparsecov.errors import InputError, warn
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.mesh import Mesh
 from sparsecov.geometry.state_arrays import match_single_field
+from sparsecov.io.fields.joining import Opener
 from sparsecov.io.fields.states import files_holding
 from sparsecov.io.fields.stored import open_stored
 from sparsecov.io.fields.subsets import Request, select
@@ -31,7 +32,11 @@ def read_background(
 
 
 def open_background(
-    paths: Sequence[PathLike], layout: Layout, names: Sequence[str], sel: Sequence[str]
+    paths: Sequence[PathLike],
+    layout: Layout,
+    names: Sequence[str],
+    sel: Sequence[str],
+    opener: Opener = open_stored,
 ) -> list[tuple[Any, str]]:
     """Return each quantity's array, unread, and what a message calls it.
 
@@ -52,7 +57,7 @@ def open_background(
             raise InputError(f"both {files[0]} and {files[1]} hold {quantity.name}; give one")
         flat = isinstance(quantity.places[0], Mesh)
         wanted = Wanted(name, _OPTION, (quantity.name, "analysis"), samples=False, flat=flat)
-        arrays.append(open_stored(files[0], wanted))
+        arrays.append(opener(files[0], wanted))
     for words in sel:
         having = [k for k, array in enumerate(arrays) if Request.parse(words).target(array)]
         for k in having or range(len(arrays)):

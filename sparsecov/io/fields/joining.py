@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import xarray as xr
@@ -22,6 +22,8 @@ from sparsecov.io.fields.variables import Wanted
 
 logger = logging.getLogger(__name__)
 
+Opener = Callable[[PathLike, Wanted], xr.DataArray]
+
 
 def listed_files(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
     """One path or several as a list, in which no file comes twice."""
@@ -36,11 +38,13 @@ def listed_files(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
     return files
 
 
-def open_joined(files: Sequence[PathLike], var: str | None) -> xr.DataArray:
+def open_joined(
+    files: Sequence[PathLike], var: str | None, opener: Opener = open_stored
+) -> xr.DataArray:
     """One variable of all the files as one unread array, with latitudes if it can have them."""
     arrays = []
     for count, path in enumerate(files, 1):
-        arrays.append(open_stored(path, Wanted(var)))
+        arrays.append(opener(path, Wanted(var)))
         if count % 200 == 0:
             logger.info(
                 "opened %d of %d files", count, len(files), extra={"progress": (count, len(files))}

@@ -20,7 +20,7 @@ from sparsecov.cf.packing import Packing
 from sparsecov.errors import InputError
 
 # The NetCDF library is not safe for threads.
-_NETCDF_LOCK = threading.Lock()
+NETCDF_LOCK = threading.Lock()
 
 
 class LazyArray(BackendArray, ABC):
@@ -72,7 +72,7 @@ class OnDisk:
             if self._name is None:
                 yield np.load(self._path, mmap_mode="r", allow_pickle=False)
                 return
-            with _NETCDF_LOCK, netCDF4.Dataset(self._path) as dataset:
+            with NETCDF_LOCK, netCDF4.Dataset(self._path) as dataset:
                 variable = dataset[self._name]
                 variable.set_auto_maskandscale(False)
                 yield variable
@@ -113,6 +113,19 @@ class Stored(LazyArray):
             if not isinstance(compact(indices), slice):
                 stored = np.take(stored, indices - indices[0], axis=axis)
         return self._packing.unpack(stored)
+
+
+class Numbered(LazyArray):
+    """Serial numbers in C order from `first` on, as floats so that they can be masked."""
+
+    def __init__(self, shape: tuple[int, ...], first: int) -> None:
+        self.shape, self.dtype, self._first = shape, np.dtype(np.float64), first
+
+    def _read(self, wanted: list[Indices]) -> np.ndarray:
+        numbers = np.zeros(())
+        for length, indices in zip(self.shape, wanted, strict=True):
+            numbers = np.add.outer(numbers * length, indices)
+        return numbers + self._first
 
 
 class Concatenated(LazyArray):

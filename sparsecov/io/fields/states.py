@@ -12,7 +12,7 @@ from sparsecov.geometry.faces import face_dims, with_faces_joined
 from sparsecov.geometry.mesh import Mesh
 from sparsecov.geometry.quantities import Quantity
 from sparsecov.geometry.state_arrays import match_single_field
-from sparsecov.io.fields.joining import listed_files, open_joined
+from sparsecov.io.fields.joining import Opener, listed_files, open_joined
 from sparsecov.io.fields.lazy import masked, stacked
 from sparsecov.io.fields.level_positions import require_named_fields, with_positions
 from sparsecov.io.fields.masking import Mask, kept_by, select_and_mask
@@ -33,6 +33,7 @@ def open_quantities(
     mask_value: float | None = None,
     mesh: PathLike | None = None,
     level_field: str | Sequence[str] = (),
+    opener: Opener = open_stored,
 ) -> list[InputQuantity]:
     """As `open_array`, for each name in `var`. A request applies to those that have its axis."""
     files, requests = listed_files(paths), [sel] if isinstance(sel, str) else list(sel)
@@ -42,7 +43,7 @@ def open_quantities(
     fields = [level_field] if isinstance(level_field, str) else list(level_field)
     whole, met = [], []
     for name, own in zip(names, files_holding(names, files), strict=True):
-        array, early = _as_one_field(open_joined(own, name), requests)
+        array, early = _as_one_field(open_joined(own, name, opener), requests)
         quantity = placed(array, mesh or own[0], mesh is not None)
         whole.append(with_positions(quantity, own, mesh, fields))
         met += early
