@@ -11,7 +11,7 @@ from sparsecov.cf.vertical import DEPTH, HEIGHT, LENGTH, MODEL_LEVEL, PRESSURE, 
 from sparsecov.errors import InputError, warn
 from sparsecov.geometry.quantities import Levels
 
-_DECIBAR, _GRAVITY = 1e4, 9.80665
+_DECIBAR = 1e4
 # No pressure of the air is greater, in hPa.
 _GROUND = 1100
 # A sensor at the sea's surface drifts by up to so many dbar below zero.
@@ -44,9 +44,9 @@ def converted(values: Floats, scale: Scale, lat: Floats, levels: Levels, name: s
     if not own.kind or (own.kind == PRESSURE and not pascals_in(own.unit)):
         warn(f"{both} with no known unit; they are taken to be alike, so give {levels.name} units")
         return values
+    if vertical.is_parametric(levels.attrs) and own.kind != MODEL_LEVEL:
+        warn(f"{both}, which ignores the terrain; fit with its formula_terms or --level-field")
     if kind == own.kind == PRESSURE:
-        if vertical.is_parametric(levels.attrs):
-            warn(f"{both}, which holds only at sea level; fit with its formula_terms at hand")
         if scale.unit:
             return values * ((pascals_in(scale.unit) or 1.0) / (pascals_in(own.unit) or 1.0))
         _warn_if_implausible(values, scale, levels, name)
@@ -55,7 +55,11 @@ def converted(values: Floats, scale: Scale, lat: Floats, levels: Levels, name: s
     if metre < 1 and kind != PRESSURE and not scale.unit:
         _warn_if_implausible(values, scale, levels, name)
     if kind == "geopotential":
-        kind, metres = HEIGHT, values / _GRAVITY
+        warn(
+            f"the levels of {name} are taken as geopotentials in m²/s², but some writers of ODB "
+            "give metres, as for aircraft; if so, name their column with --column level=NAME"
+        )
+        kind, metres = HEIGHT, values / vertical.GRAVITY
     else:
         metres = values * (metres_in(scale.unit) or metre)
     if kind in (HEIGHT, LENGTH) and own.kind in (HEIGHT, LENGTH) and not levels.in_sea:

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sparsecov._arrays import Indices
 from sparsecov.cf.axes import role
-from sparsecov.cf.units import metres_in, pascals_in
-from sparsecov.cf.vertical import DEPTH, HEIGHT, LENGTH, PRESSURE, Scale, downward
+from sparsecov.cf.units import is_geopotential, metres_in, pascals_in
+from sparsecov.cf.vertical import DEPTH, GRAVITY, HEIGHT, LENGTH, PRESSURE, Scale, downward
+from sparsecov.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,6 +56,10 @@ def positions_of(
     return result
 
 
+def evenly_spaced(length: int, count: int) -> Indices:
+    return np.unique(np.linspace(0, length - 1, count).round().astype(int))
+
+
 class _Reader:
     def __init__(self, array: xr.DataArray, dim: str, variables: Variables, steps: int) -> None:
         self.array, self.dim, self.steps = array, dim, steps
@@ -64,9 +70,13 @@ class _Reader:
             parts = [self.term(part) for part in name.split("+")]
             if all(part is not None and self.dim in part.dims for part in parts):
                 first = name.split("+")[0]
-                kind = Scale.of(first, self.variables[first].attrs).kind
-                if kind in (DEPTH, HEIGHT, LENGTH, PRESSURE):
-                    return kind, sum(parts[1:], parts[0])
+                attrs, total = self.variables[first].attrs, sum(parts[1:], parts[0])
+                if name == first and str(attrs.get("description")).startswith("perturbation"):
+                    raise InputError(f"{name} is only a perturbation; add its base: {name}+{name}B")
+                if is_geopotential(attrs.get("units")):
+                    return HEIGHT, total / GRAVITY
+                if (kind := Scale.of(first, attrs).kind) in (DEPTH, HEIGHT, LENGTH, PRESSURE):
+                    return kind, total
         return None
 
     def by_mesh(self) -> tuple[str, xr.Variable] | None:
@@ -74,7 +84,7 @@ class _Reader:
             attrs = self.variables[name].attrs if name in self.variables else {}
             described = name not in ("nz1", "nz", "Z") or Scale.of("", attrs).kind == DEPTH
             values = self.term(name) if described else None
-            if values is not None and self.dim in values.dims:
+            if values is not None and self.dim in values.dims and values.any():
                 if name == "refBottomDepth":
                     values = (values + values.shift({self.dim: 1}, 0.0)) / 2
                 return kind, values.copy(data=downward(values.values)) if kind == DEPTH else values
@@ -87,12 +97,14 @@ class _Reader:
                 continue
             if name != self.dim and name not in self.array.coords:
                 continue  # Such as the levels' bounds.
-            names = dict(re.findall(r"(\w+):\s*(\S+)", str(text)))
+            names = {key.lower(): own for key, own in re.findall(r"(\w+):\s*(\S+)", str(text))}
             # FVCOM's interfaces name the layers' sigma as their own.
             names |= {"sigma": name} if str(name).startswith("sigl") else {}
             terms = {key: term for key in names if (term := self.term(names[key])) is not None}
-            if "ps" not in terms and (logarithm := self.term("lnsp")) is not None:
+            lacks_ps = "ps" not in terms or names["ps"] == "lnsp"
+            if lacks_ps and (logarithm := self.term("lnsp")) is not None:
                 terms["ps"] = np.exp(logarithm)
+            terms |= {} if "ptop" in names else {"ptop": 0.0}
             try:
                 return _evaluated(str(coordinate.attrs.get("standard_name")), terms)
             except KeyError as lacking:
@@ -108,8 +120,11 @@ class _Reader:
         for dim in source.dims:
             length = source.sizes[dim]
             if _counts_samples(source, dim) or (length == 1 and dim not in self.array.dims):
-                chosen = np.unique(np.linspace(0, length - 1, self.steps).round().astype(int))
-                values = values.isel({dim: chosen})
+                values = values.isel({dim: evenly_spaced(length, self.steps)})
+            elif dim in source.indexes and dim in self.array.indexes:
+                if (places := _places(self.array.indexes[dim], source.indexes[dim])) is None:
+                    return None
+                values = values.isel({dim: places})
         values = values.compute().astype(np.float64)
         for dim in source.dims:
             if _counts_samples(source, dim) or (source.sizes[dim] == 1 and dim != self.dim):
@@ -126,6 +141,10 @@ class _Reader:
         sizes, length = self.array.sizes, values.sizes[dim]
         if dim in sizes:
             return values if sizes[dim] == length else None
+        numbers = self.array[self.dim].values
+        if dim == "nhym" and len(numbers) < length and np.isin(numbers, range(1, length + 1)).all():
+            # CDO keeps the coefficients of all levels beside a choice of them.
+            return xr.Variable(self.dim, values.values[numbers.astype(int) - 1])
         nodes = self.variables.get("nv")
         if dim == "node" and nodes is not None and nodes.ndim == 2 and "nele" in sizes:
             corners = xr.Variable(nodes.dims, nodes.values.astype(np.int64) - 1)
@@ -145,6 +164,17 @@ class _Reader:
         return xr.Variable([twins[0] if d == dim else d for d in values.dims], values.values)
 
 
+def _places(own: Any, theirs: Any) -> Indices | slice | None:
+    """Where the values of one index lie in another file's, which may run the other way."""
+    if own.equals(theirs):
+        return slice(None)
+    if own.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu" or not theirs.is_unique:
+        return None
+    order, slack = np.argsort(theirs.values), 1e-6 * np.abs(own.values).max()
+    places = theirs[order].astype(float).get_indexer(own.astype(float), "nearest", tolerance=slack)
+    return None if np.any(places < 0) else order[places]
+
+
 def _counts_samples(array: xr.DataArray, dim: Any) -> bool:
     return role(array, dim) in ("time", "member", "lead")
 
@@ -156,7 +186,7 @@ def _evaluated(standard_name: str, t: dict[str, Any]) -> tuple[str, xr.Variable]
         case "atmosphere_hybrid_sigma_pressure" | "hybrid_sigma_pressure":
             return PRESSURE, (t["ap"] if "ap" in t else t["a"] * t["p0"]) + t["b"] * t["ps"]
         case "atmosphere_sigma":
-            return PRESSURE, t.get("ptop", 0.0) * (1 - t["sigma"]) + t["sigma"] * t["ps"]
+            return PRESSURE, t["ptop"] * (1 - t["sigma"]) + t["sigma"] * t["ps"]
         case "atmosphere_ln_pressure":
             return PRESSURE, t["p0"] * np.exp(-t["lev"])
         case "atmosphere_hybrid_height":
@@ -164,14 +194,15 @@ def _evaluated(standard_name: str, t: dict[str, Any]) -> tuple[str, xr.Variable]
         case "ocean_sigma" | "ocean_sigma/general":
             return DEPTH, -t["sigma"] * (t["depth"] + eta)
         case "ocean_s":
-            s, a, b = t["s"], t["a"], t["b"]
+            # With a = 0 there is no stretching, which is the formula's limit.
+            s, a, b = t["s"], np.maximum(t["a"], 1e-8), t["b"]
             curve = (1 - b) * np.sinh(a * s) / np.sinh(a)
             curve = curve + b * (np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5)
             return DEPTH, -(eta + t["depth_c"]) * s - (t["depth"] - t["depth_c"]) * curve
         case "ocean_s_coordinate_g1":
-            rest = t["depth_c"] * t["s"] + (t["depth"] - t["depth_c"]) * t["C"]
+            rest = t["depth_c"] * t["s"] + (t["depth"] - t["depth_c"]) * t["c"]
             return DEPTH, -rest * (1 + eta / t["depth"])
         case "ocean_s_coordinate_g2":
-            share = (t["depth_c"] * t["s"] + t["depth"] * t["C"]) / (t["depth_c"] + t["depth"])
+            share = (t["depth_c"] * t["s"] + t["depth"] * t["c"]) / (t["depth_c"] + t["depth"])
             return DEPTH, -share * (t["depth"] + eta)
     raise KeyError(f"formula for {standard_name}")

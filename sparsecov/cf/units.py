@@ -27,6 +27,10 @@ def metres_in(units: Any) -> float | None:
     return _size(units, _METRES)
 
 
+def is_geopotential(units: Any) -> bool:
+    return _spelled(units) in ("m2s-2", "m2/s2")
+
+
 def _size(units: Any, sizes: dict[str, float]) -> float | None:
     for pattern, size in sizes.items():
         if match := re.fullmatch(f"({'|'.join(_PREFIXES)})({pattern})", _spelled(units)):

@@ -12,6 +12,8 @@ from sparsecov.cf.units import metres_in, pascals_in
 PRESSURE, DEPTH, HEIGHT = "pressure", "depth", "height"
 # A distance that could be up or down, and a model's own count or dimensionless coordinate.
 LENGTH, MODEL_LEVEL = "length", "model level"
+# The standard one in m/s², by which a geopotential becomes a height.
+GRAVITY = 9.80665
 
 _NAMES = {
     DEPTH: r".*depth.*|deph",
@@ -38,7 +40,9 @@ class Scale(NamedTuple):
         if metres_in(unit):
             named = [kind for kind in named if kind != PRESSURE] or [LENGTH]
             return cls({"down": DEPTH, "up": HEIGHT}.get(positive, named[0]), unit)
-        if is_parametric(attrs) or re.fullmatch(r"(sigma_|model[_ ])?(level|layer)s?", unit):
+        counted = re.fullmatch(r"(sigma_|model[_ ])?(level|layer)s?", unit)
+        # ICON numbers its levels along an axis called height.
+        if counted or is_parametric(attrs) or "generalized_height" in words:
             return cls(MODEL_LEVEL)
         return cls(named[0] if named else "", unit)
 
@@ -48,7 +52,8 @@ class Scale(NamedTuple):
 
 def is_parametric(attrs: Mapping[Any, Any]) -> bool:
     """Whether the levels follow the terrain, as those of CF's Appendix D do."""
-    return bool(re.fullmatch(r"(atmos|ocean)\w+[_/]\w*coordinate", str(attrs.get("standard_name"))))
+    names = r"(atmos|ocean)\w+[_/]\w*coordinate|hybrid_sigma_pressure"  # The last is CDO's.
+    return bool(re.match(names, str(attrs.get("standard_name"))))
 
 
 def downward(values: Floats) -> Floats:

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import eccodes
+import model_files
 import numpy as np
 import pandas as pd
 import pytest
@@ -233,3 +235,181 @@ def test_argos_pressure_may_be_just_below_zero():
     options = {"where": {"variable": "TEMP"}, "keep_rejected": True}
     table = sparsecov.read_table(path, kind="observations", **options)
     assert (table.level[0], table.attrs["level_unit"]) == (-0.5, "dbar")
+
+
+def column(*values, dim="lev"):
+    return xr.DataArray(list(values), dims=dim)
+
+
+def positions_in(data, **options):
+    """(levels, cells) of t, as read from a file."""
+    data.to_netcdf("in.nc")
+    return open_field("in.nc", var="t", **options).layout.quantities[0].levels.positions
+
+
+def on_levels(attrs=(), levels=(1, 2, 3), **others):
+    t = samples_of(column(0, 1, 2) + RELIEF)
+    return xr.Dataset({"t": t, **others}, {"lev": ("lev", list(levels), dict(attrs))})
+
+
+S, B = column(-0.9, -0.5, -0.1), column(0.1, 0.5, 0.9)
+H, ETA, PS = 200 + 300 * RELIEF, RELIEF - 0.5, 1e5 - 2e4 * RELIEF
+SEA = {"ETA": ETA, "depth": H}
+CURVE = 0.6 * np.sinh(5 * S) / np.sinh(5) + 0.4 * (np.tanh(5 * S + 2.5) / np.tanh(2.5) - 1) / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "terms", "right"),
+    [
+        ("atmosphere_ln_pressure", {"p0": 1e5, "lev": B}, 1e5 / np.exp(B)),
+        ("atmosphere_sigma", {"sigma": B, "PS": PS, "ptop": 5e3}, 5e3 + B * (PS - 5e3)),
+        ("atmosphere_sigma", {"sigma": B, "ps": PS}, B * PS),
+        ("atmosphere_hybrid_sigma_pressure", {"a": -S, "p0": 9, "b": B, "ps": PS}, B * PS - 9 * S),
+        ("atmosphere_hybrid_height", {"a": 900 * B, "b": -S, "orog": H}, 900 * B - S * H),
+        ("ocean_sigma", {"sigma": S, **SEA}, ETA + S * (H + ETA)),
+        (
+            "ocean_s",
+            {"s": S, "a": 5, "b": 0.4, "depth_c": 20, **SEA},
+            (1 + S) * ETA + 20 * S + CURVE * (H - 20),
+        ),
+        ("ocean_s", {"s": S, "a": 0, "b": 0.4, "depth_c": 20, **SEA}, (1 + S) * ETA + S * H),
+    ],
+)
+def test_each_formula_of_cfs_appendix_d(name, terms, right):
+    text = " ".join(f"{term}: my_{term}" for term in terms)
+    attrs = {"standard_name": f"{name}_coordinate", "formula_terms": text}
+    found = positions_in(on_levels(attrs, **{f"my_{term}": v for term, v in terms.items()}))
+    right = ETA - right if found.kind == "depth" else right
+    assert_allclose(found.values, right.transpose("lev", ...).values.reshape(3, -1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("ps", ["aps", "lnsp"])
+def test_some_of_cdos_levels_with_the_logarithm_of_surface_pressure(ps):
+    attrs = {"standard_name": "hybrid_sigma_pressure", "formula_terms": f"ap: a b: b ps: {ps}"}
+    a, b = column(9e3, 7e3, 5e3, 3e3, 0, dim="nhym"), column(0, 0.2, 0.4, 0.7, 1, dim="nhym")
+    found = positions_in(on_levels(attrs, (2, 4, 5), a=a, b=b, lnsp=np.log(PS).expand_dims("l2")))
+    right = (a + b * PS).values.reshape(5, -1)[[1, 3, 4]]
+    assert_allclose(found.values, right, rtol=1e-6)
+
+
+def test_levels_whose_terms_are_absent_are_not_placed_in_silence():
+    attrs = {"standard_name": "atmosphere_sigma_coordinate"}
+    attrs["formula_terms"] = "sigma: b ps: ps ptop: absent"
+    assert positions_in(on_levels(attrs, b=B, ps=PS)) is None
+    attrs = {"standard_name": "atmosphere_hybrid_height_coordinate", "units": "m", "positive": "up"}
+    with pytest.warns(SparsecovWarning, match="ignores the terrain"):
+        seen(as_field(on_axis("lev", [20.0, 80, 300], attrs)), "level (m)", [80])
+
+
+def test_icons_axis_called_height_only_counts():
+    attrs = {"standard_name": "height", "long_name": "generalized_height", "axis": "Z"}
+    with pytest.raises(InputError, match="--level-field"):
+        seen(as_field(on_axis("height", [1.0, 2, 3], attrs)), "level (m)", [2])
+
+
+def test_a_field_of_levels_in_another_file_is_matched_by_its_axes():
+    z = (B * H).assign_attrs(units="m").rename("z")
+    z.isel(lat=slice(None, None, -1)).to_netcdf("z.nc")
+    found = positions_in(on_levels(), level_field="z.nc:z")
+    assert_allclose(found.values, z.values.reshape(3, -1), rtol=1e-6)
+    z.assign_coords(lon=z.lon + 30).to_netcdf("elsewhere.nc")
+    with pytest.raises(InputError, match="fits no quantity"):
+        open_field("in.nc", var="t", level_field="elsewhere.nc:z")
+
+
+def test_wrfs_geopotential_gives_heights():
+    z = column(0, 100, 400, 1000, dim="bottom_top_stag") + H
+    data = on_levels().drop_vars("lev").rename(lev="bottom_top")
+    for name, share, words in ("PH", 0.1, "perturbation"), ("PHB", 0.9, "base-state"):
+        attrs = {"units": "m2 s-2", "description": f"{words} geopotential"}
+        data[name] = (share * 9.80665 * z).assign_attrs(attrs)
+    found = positions_in(data, level_field="PH+PHB")
+    assert found.kind == "height"
+    assert_allclose(found.values, np.add.outer([50, 250, 700], H.values.ravel()), rtol=1e-6)
+    with pytest.raises(InputError, match=r"PH\+PHB"):
+        open_field("in.nc", var="t", level_field="PH")
+
+
+@pytest.mark.parametrize(
+    ("mesh", "kind", "right"),
+    [
+        ({"refZMid": [-5.0, -20, -50]}, "depth", [5, 20, 50]),
+        ({"refZMid": [0.0, 0, 0], "refBottomDepth": [10.0, 30, 70]}, "depth", [5, 20, 50]),
+        ({"zgrid": [100.0, 110, 130, 170]}, "height", [105, 120, 150]),
+    ],
+)
+def test_mpas_levels_lie_midway_between_their_interfaces(mesh, kind, right):
+    data = model_files.mpas()[0]
+    data["t"] = data.on_face + column(0, 1, 2, dim="nVertLevels")
+    for name, values in mesh.items():
+        data[name] = column(*values, dim="nVertLevels" + "P1" * (name == "zgrid"))
+    if "zgrid" in mesh:
+        data["zgrid"] = data.zgrid.expand_dims(nCells=14).assign_attrs(units="m MSL")
+    found = positions_in(data)
+    assert found.kind == kind
+    assert_allclose(found.typical().values, right)
+
+
+@pytest.mark.parametrize("beside", ["sp", "lnsp", "pres", None])
+def test_grib_on_hybrid_levels(beside):
+    a, b = np.array([[0, 4e3, 2e4, 1e4, 0], [0, 0, 0.1, 0.6, 1]])
+    pressure = {k: a[k - 1 : k + 1].mean() + b[k - 1 : k + 1].mean() * PS for k in (2, 3, 4)}
+    fields = [("t", k, np.log(p) + float(w)) for w in WOBBLE for k, p in pressure.items()]
+    fields = [(number // 3, *field) for number, field in enumerate(fields)]
+    others = {"sp": {0: PS}, "lnsp": {1: np.log(PS)}, "pres": pressure, None: {}}[beside]
+    fields += [(0, beside, k, values) for k, values in others.items()]
+    keys = {"Ni": 6, "Nj": 4, "jScansPositively": 1, "bitsPerValue": 24, "PVPresent": 1}
+    for angle, letter, first, last in ("latitude", "j", 40, 43), ("longitude", "i", 0, 5):
+        keys[f"{angle}OfFirstGridPointInDegrees"] = first
+        keys[f"{angle}OfLastGridPointInDegrees"] = last
+        keys[f"{letter}DirectionIncrementInDegrees"] = 1
+    with open("in.grib", "wb") as file:
+        for day, name, level, values in fields:
+            handle = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
+            own = {"typeOfLevel": "hybrid", "level": level} if level else {}
+            for key, value in (keys | own | {"shortName": name, "day": 1 + day}).items():
+                eccodes.codes_set(handle, key, value)
+            eccodes.codes_set_array(handle, "pv", np.concatenate([a, b]))
+            eccodes.codes_set_values(handle, values.values.ravel())
+            eccodes.codes_write(handle, file)
+            eccodes.codes_release(handle)
+    field = open_field("in.grib", var="t", level_field=["pres"] * (beside == "pres"))
+    if beside is None:
+        with pytest.raises(InputError, match="--level-field"):
+            seen(field, "pressure (hPa)", [500])
+    else:
+        assert_allclose(np.exp(seen(field, "pressure (hPa)", [300, 600])), [3e4, 6e4], rtol=1e-5)
+
+
+def test_darts_height_is_a_depth_in_the_sea():
+    head = "obs_sequence|obs_type_definitions|1|16 FLOAT_TEMPERATURE|num_copies: 1 num_qc: 0|"
+    head += "num_obs: 1 max_num_obs: 1|observation|first: 1 last: 1|OBS 1|9.0|-1 -1 -1|obdef|loc3d|"
+    model = saved_model(as_field(on_axis("depth", [5.0, 15, 40], DOWN)))
+    for depth in 15, -15:
+        text = f"{head}0.04 0.72 {depth}.0 3|kind|16|0 153005|1.0|"
+        Path("obs_seq.out").write_text(text.replace("|", "\n"))
+        frame = read_observations("obs_seq.out", layout_of(model), ["TEMPERATURE=t"], {})[0]
+        assert_allclose(place(frame, model, "auto").operator @ model.mean, [1])
+
+
+def test_odbs_vertical_coordinates():
+    def level_seen(axis, code, reference):
+        model = saved_model(as_field(on_axis(*axis)))
+        table = {"lat": [41], "lon": 2, "varno": 2, "obsvalue": 1.0, "vertco_type": code}
+        table = pd.DataFrame(table | {"vertco_reference_1": reference})
+        frame = read_observations(table, layout_of(model), (), {})[0].assign(variable="t")
+        return (place(frame, model, "auto").operator @ model.mean).item()
+
+    for code in 1, 11, 13, 15:
+        assert level_seen(("plev", [1e3, 500, 10], {"units": "hPa"}), code, 5e4) == pytest.approx(1)
+    assert level_seen(("depth", [5.0, 15, 40], DOWN), 10, 15) == pytest.approx(1)
+    with pytest.warns(SparsecovWarning, match="some writers of ODB give metres"):
+        level = level_seen(("height", [20.0, 1e3, 9e3], {"units": "m"}), 2, 9806.65)
+    assert level == pytest.approx(1)
+
+
+def test_ozone_that_may_be_in_hectopascals_is_remarked():
+    path = files.gsi(Path("g.nc"), Reference_Pressure=files.single(1, 10, 100, 1013))
+    xr.load_dataset(path).drop_vars("Pressure").to_netcdf("ozone.nc")
+    with pytest.warns(SparsecovWarning, match="older GSI's hPa"):
+        sparsecov.read_table("ozone.nc", kind="observations", where={"type": 120})

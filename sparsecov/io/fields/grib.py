@@ -74,7 +74,10 @@ def open_grib(path: PathLike, wanted: Wanted) -> xr.DataArray:
         )
         entries = entries_of(dataset, path, whole=1 if "values" in dataset.dims else 2)
         name = next(name for name, entry in entries.items() if "GRIB_paramId" in entry.attrs)
-        return wanted_array(entries, replace(wanted, name=name, flat=True), path)
+        array = wanted_array(entries, replace(wanted, name=name, flat=True), path)
+        if "hybrid" in array.dims:
+            array.encoding["pv"] = stream[offsets[0]].get("pv")
+        return array
 
 
 def _headers(stream: Any, path: PathLike) -> list[Header]:

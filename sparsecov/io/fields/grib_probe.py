@@ -39,6 +39,8 @@ def _decode(eccodes: Any, field: Any, grids: set[str]) -> None:
     if eccodes.codes_get_size(field, "values") != eccodes.codes_get(field, "numberOfPoints"):
         raise ValueError("a field does not have a value for each point of its grid")
     eccodes.codes_get_values(field)
+    with suppress(eccodes.CodesInternalError):  # Only hybrid levels need these.
+        eccodes.codes_get_array(field, "pv")
     if (grid := eccodes.codes_get(field, "md5GridSection")) not in grids:
         grids.add(grid)
         with suppress(eccodes.CodesInternalError):  # Not every grid has positions.

@@ -22,12 +22,14 @@ def level_scale(frame: pd.DataFrame, reading: Reading, request: Request) -> Scal
     )
     if len(kinds) != 1 or "level" in request.choices:
         return own
-    kind = str(kinds[0])
+    kind = str(kinds[0]).removeprefix("cloud top ")
     if not system:
         known = own.kind in ("", LENGTH) and kind in (PRESSURE, DEPTH, HEIGHT, MODEL_LEVEL)
         return own._replace(kind=kind) if known else own
     if system == "GSI" and "Reference_Pressure" in reading.words.get("level", ""):
         return Scale(kind, "Pa")  # Of an ozone layer.
+    if system == "DART" and kind == HEIGHT:
+        return Scale(LENGTH, "m")  # In the sea it is a depth, of either sign.
     stated = [
         unit
         for name in (VERTICALS.get(kind, ()) if system == "IODA" else ())

@@ -98,6 +98,18 @@ def test_odv_has_a_flag_for_each_quantity_and_a_place_for_each_station(tmp_path)
     assert rows.time.dt.day.tolist() == [2, 2, 3]
 
 
+@pytest.mark.parametrize(
+    ("flag", "kept"),
+    [("QF", [0, 1, 3]), ("QV:ODV", [0, 1, 3]), ("QV:IODE", [0, 1, 8]), ("QV:ARGO:T", [0, 1, 8])],
+)
+def test_each_of_odvs_schemes_rejects_its_own_flags(flag, kept):
+    flags = [0, 1, 3, 4, 8]
+    table = pd.DataFrame({"Cruise": "C", "Station": "1", "lat": 4, "lon": 3, "T": flags})
+    assert observed(table.assign(**{flag: flags}), columns={"value": "T"}).value.tolist() == kept
+    with pytest.warns(SparsecovWarning, match="flags of QV:WOD are not known"):
+        read_table(table.assign(**{"QV:WOD": flags}), kind="observations", columns={"value": "T"})
+
+
 def test_an_argo_trajectory_is_refused_by_name():
     names = "JULD", "LATITUDE", "LONGITUDE", "PRES", "TEMP", "TEMP_QC"
     data = dict.fromkeys(names, ("N_MEASUREMENT", [1.0, 2, 3]))

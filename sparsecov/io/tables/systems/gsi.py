@@ -80,6 +80,8 @@ def from_cells(table: RawTable, attrs: Mapping[Any, Any], request: Request) -> R
         "error": 1 / np.where(inverse > 10 / _HUGE, inverse, np.nan),
     }
     origins = {"level": f"{quoted(pressure)} in {'hPa' if pressure == 'Pressure' else 'Pa'}"}
+    if pressure == "Reference_Pressure" and 500 < np.nanmax(made[PRESSURE], initial=0) < 1100:
+        warn(f"{table.name}: {pressure} is taken as Pa, but may be an older GSI's hPa; check it")
     if "Analysis_Use_Flag" in cells:
         # Ozone has the flag of its layer, and a report that failed a check has no weight.
         failed = (numbers("Inverse_Observation_Error") == 0) & (numbers("Analysis_Use_Flag") == 1)
