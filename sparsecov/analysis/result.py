@@ -10,7 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsecov._arrays import Floats, Indices, Seed, is_labelled, whole_number
-from sparsecov.analysis.background import WholeFields, completed, outside_of, whole_fields
+from sparsecov.analysis.background import (
+    WholeFields,
+    completed,
+    outside_of,
+    scalar_coordinates,
+    whole_fields,
+)
 from sparsecov.analysis.gain import Gain
 from sparsecov.analysis.problem import Problem
 from sparsecov.covariance.base import Covariance, copy_with
@@ -79,6 +85,7 @@ class Analysis:
     _observed: Indices | None = field(default=None, kw_only=True)
     _gain: Gain | None = field(default=None, kw_only=True)
     _whole: WholeFields = field(default=(), kw_only=True)
+    _scalars: Mapping[str, Any] | None = field(default=None, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
         """The gain holds B and the user's H, which may be huge, or not pickle at all."""
@@ -113,6 +120,7 @@ class Analysis:
             _state=layout if layout.state else None,
             _observed=_quantity_of_rows(layout, problem.operator),
             _whole=whole_fields(layout, problem.given),
+            _scalars=scalar_coordinates(layout, problem.given),
             **more,
         )
 
@@ -158,7 +166,8 @@ class Analysis:
             for kind in fields:
                 name = layout.field_name(quantity, kind)
                 dataset[name] = completed(dataset[name], kind, whole)
-        return dataset.assign_attrs(self._summary())
+        scalars = {k: c for k, c in scalars_of(self).items() if k not in dataset.variables}
+        return dataset.assign_coords(scalars).assign_attrs(self._summary())
 
     def _fields(self) -> dict[str, Floats]:
         """The fields that exist, as vectors (n,)."""
@@ -212,6 +221,11 @@ def observed_quantities_of(result: Analysis) -> Indices | None:
 def beyond_the_variables(result: Analysis, name: str) -> WholeFields:
     """For each quantity, what the field `name` holds in the cells that are no variables."""
     return [outside_of(name, whole) for whole in result._whole]
+
+
+def scalars_of(result: Analysis) -> Mapping[str, Any]:
+    """The background's time and other scalar coordinates."""
+    return result._scalars or {}
 
 
 def layout_of_analysis(result: Analysis) -> Layout:

@@ -12,6 +12,7 @@ from sparsecov.analysis.result import (
     field_attrs,
     fields_of,
     layout_of_analysis,
+    scalars_of,
     summary_of,
 )
 from sparsecov.assimilation.observations import Observations
@@ -65,6 +66,7 @@ def write_analysis(path: PathLike, result: Any, n_samples: int | None, seed: int
         fields["samples"] = result.sample(n_samples, rng=seed)
         attrs |= {"n_samples": n_samples, "seed": seed}
     with fields_file(path, layout, attrs, fields=fields) as writer:
+        writer.add_scalars(scalars_of(result))
         for name, values in fields.items():
             writer.add(name, field_attrs, len(values) if values.ndim == 2 else None)
             writer.write(name, values, outside=beyond_the_variables(result, name))

@@ -55,12 +55,12 @@ class FieldWriter:
 
     def add_scalars(self, scalars: Mapping[str, Any]) -> None:
         """Give the fields to come these scalar coordinates, which are xarray's variables."""
-        from xarray.conventions import encode_cf_variable
-
         for name, variable in scalars.items():
             if portable(name) in (*self._dataset.dimensions, *self._dataset.variables):
                 continue
             if variable.dtype.kind in "mMO":
+                from xarray.conventions import encode_cf_variable
+
                 variable = encode_cf_variable(variable, name=name)
             stored = self._array(name, (), variable.values, dict(variable.attrs))
             for references in self._references:

@@ -1,5 +1,7 @@
 """Copies of users' files and objects with new values, compared number by stored number."""
 
+from dataclasses import replace
+
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -18,8 +20,6 @@ PACKED = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 1.0, "_FillValue": 
 
 
 def layout_for(*names):
-    from dataclasses import replace
-
     grid = sparsecov.Grid.from_mask(SEA, lat=LAT, lon=LON)
     return Layout.of_state([Quantity((replace(grid, name=name),)) for name in names])
 

@@ -55,7 +55,7 @@ class Patcher:
         owner[originals[standing]] = owner[copies[standing]]
         free = (owner[copies] < 0) & (owner[originals] >= 0)
         twins = np.concatenate([originals[standing], copies[free]])
-        source = owner[twins]
+        source = owner[np.concatenate([originals[standing], originals[free]])]
         old, new = before[flat[source]], values[source]
         # A vector's components change sign across the fold.
         across = turned[twins] != turned[flat[source]]

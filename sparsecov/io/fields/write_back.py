@@ -87,7 +87,7 @@ def with_members(data: Any, layout: Layout, states: Iterable[Floats]) -> Any:
     return next(iter(new.values())) if is_labelled(data) else {**data, **new}
 
 
-def check_copies(output: PathLike, paths: Paths) -> None:
+def check_copies(output: PathLike, paths: Paths, other_inputs: Sequence[PathLike] = ()) -> None:
     """Refuse, before work is spent, files that cannot be copied to `output` with new values."""
     for path in (files := listed_files(paths)):
         kind = "zipped Zarr" if is_zarr(path) else "" if os.path.isdir(path) else file_type(path)
@@ -98,9 +98,9 @@ def check_copies(output: PathLike, paths: Paths) -> None:
                 f"or a Zarr folder; convert it first{tool}, or use the NetCDF output of -o"
             )
     if len(files) == 1 and not os.path.isdir(files[0]):
-        _atomic.check_output(output, files)
+        _atomic.check_output(output, [*files, *other_inputs])
     else:
-        _atomic.check_folder(output, _names_in_folder(files), files)
+        _atomic.check_folder(output, _names_in_folder(files), [*files, *other_inputs])
 
 
 def _names_in_folder(files: Sequence[PathLike]) -> list[str]:
