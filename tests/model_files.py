@@ -7,7 +7,13 @@ import xarray as xr
 from scipy.spatial import ConvexHull, SphericalVoronoi
 from states import days, triangles
 
+from sparsecov.io.fields.background import open_background, unknowns_of
+
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
+
+
+def read_background(paths, layout, names=(), sel=()):
+    return unknowns_of(open_background(paths, layout, names, sel), layout)
 
 
 def noise(*shape):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from model_files import read_background
 from numpy.testing import assert_allclose
 from support import smooth_samples
 
@@ -11,7 +12,6 @@ from sparsecov import Graph, InputError
 from sparsecov.analysis import ScaledCovariance, nmc_differences, optimal_interpolation
 from sparsecov.cli import main
 from sparsecov.geometry.layout import Layout
-from sparsecov.io.fields.background import read_background
 from sparsecov.io.fields.opening import open_field
 from sparsecov.samples.intake.stages import as_field
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import xarray as xr
+from model_files import read_background
 from states import ocean
 
 from sparsecov import InputError
-from sparsecov.io.fields.background import read_background
 from sparsecov.io.gridded import fields_file
 from sparsecov.samples.intake.stages import as_field
 

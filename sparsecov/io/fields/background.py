@@ -24,13 +24,6 @@ from sparsecov.samples.intake.description import describe_array
 _OPTION = "--background-var"
 
 
-def read_background(
-    paths: Sequence[PathLike], layout: Layout, names: Sequence[str] = (), sel: Sequence[str] = ()
-) -> Floats:
-    """Return the unknowns (n,), found by their coordinates; NaN where a file has no value."""
-    return unknowns_of(open_background(paths, layout, names, sel), layout)
-
-
 def open_background(
     paths: Sequence[PathLike],
     layout: Layout,

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import xarray as xr
 from grid_files import LAT, LON, assert_holds, clean, saved
+from model_files import read_background
 
 from sparsecov import InputError, SparsecovWarning
 from sparsecov.geometry.layout import Layout
-from sparsecov.io.fields.background import read_background
 from sparsecov.io.fields.opening import open_array, open_field
 from sparsecov.io.fields.subsets import select
 from sparsecov.samples.intake.stages import as_field

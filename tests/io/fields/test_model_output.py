@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from grid_files import clean, saved
-from model_files import EAST, NORTH, cubed_sphere, monthly_means, noise
+from model_files import EAST, NORTH, cubed_sphere, monthly_means, noise, read_background
 from states import days, model_of, ocean, ugrid
 
 import sparsecov
@@ -16,7 +16,6 @@ from sparsecov import InputError, SparsecovWarning
 from sparsecov.cli import main
 from sparsecov.covariance.base import layout_of
 from sparsecov.io.fields import opening
-from sparsecov.io.fields.background import read_background
 from sparsecov.io.fields.opening import open_field
 from sparsecov.io.model_arrays import checksum
 from sparsecov.samples.intake.stages import as_field
