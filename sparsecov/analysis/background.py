@@ -62,7 +62,7 @@ def scalar_coordinates(layout: Layout, background: Any) -> dict[str, Any]:
 
 def outside_of(field: str, background: Any) -> Any:
     """A field of the analysis where it has no variable. Its error there is not known."""
-    if background is None or field == "variance":
+    if background is None or field in ("variance", "lower", "upper"):
         return None
     return background - background if field == "increment" else background
 

@@ -62,6 +62,8 @@ def successive_corrections(
         raise InputError(f"error_ratio must be zero or positive, not {error_ratio}")
     if not isinstance(grid, Grid):
         raise InputError("successive corrections need a Grid, such as a covariance's .grid")
+    if grid._transform.log:
+        raise InputError(f"{weights} cannot work with a log transform; use another method")
     unit = DiagonalCovariance(np.ones(grid.size), grid=grid)
     problem = Problem.of(unit, operator, values, 1.0, background)
     matrix = problem.sparse_operator("the method of successive corrections")

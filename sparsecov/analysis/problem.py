@@ -14,11 +14,13 @@ from scipy.sparse.linalg import LinearOperator
 from sparsecov._arrays import Floats, finite_array
 from sparsecov.analysis.background import StoredBackground, completed
 from sparsecov.analysis.operator import ObservationOperator
+from sparsecov.analysis.transformed import transformed_reports
 from sparsecov.covariance.base import Covariance, layout_of, require_covariance
 from sparsecov.covariance.dense import DenseCovariance
 from sparsecov.covariance.diagonal import DiagonalCovariance
 from sparsecov.errors import InputError, warn
 from sparsecov.geometry.layout import Layout
+from sparsecov.geometry.transforms import to_transformed
 from sparsecov.linalg.memory import require_memory
 
 # An ObservationOperator, a dense or sparse matrix (p, n), or a LinearOperator with its adjoint.
@@ -36,7 +38,7 @@ class Problem:
         errors: R.
         innovation: y − Hx_b.
         relabel: puts a state (n,) into the layout in which the background came.
-        given: the background as it came.
+        given, values: the background and y as they came. All else is transformed like B.
     """
 
     operator: Any
@@ -48,6 +50,7 @@ class Problem:
     n_on_land: int
     relabel: Callable[[Floats], Any]
     given: Any = None
+    values: Floats | None = None
 
     @classmethod
     def of(
@@ -74,10 +77,20 @@ class Problem:
             )
         errors = error_covariance(error_variance, used)
         state, relabel = _background(covariance, background)
-        innovation = observed[used] - finite_array(matrix @ state, "the operator's result")
-        layout = layout_of(covariance)
+        layout, observed = layout_of(covariance), observed[used]
+        held, errors = transformed_reports(layout, matrix, observed, errors, state)
+        innovation = held - finite_array(matrix @ state, "the operator's result")
         return cls(
-            matrix, errors, state, innovation, layout, n_outside, n_on_land, relabel, background
+            matrix,
+            errors,
+            state,
+            innovation,
+            layout,
+            n_outside,
+            n_on_land,
+            relabel,
+            background,
+            observed,
         )
 
     def laid_out(self, field: str, values: Floats) -> Any:
@@ -202,4 +215,5 @@ def _background(covariance: Covariance, background: Any) -> tuple[Floats, Callab
             f"the background must be one state of {covariance.size} variables or one field on "
             f"the model's grid, not shape {np.shape(background)}; select one time and level"
         )
-    return finite_array(background, "the background, in the model's cells,"), relabel
+    state = finite_array(background, "the background, in the model's cells,")
+    return to_transformed(layout_of(covariance), state, "the background"), relabel

@@ -19,11 +19,13 @@ from sparsecov.analysis.background import (
 )
 from sparsecov.analysis.gain import Gain
 from sparsecov.analysis.problem import Problem
+from sparsecov.analysis.transformed import error_fields, reported
 from sparsecov.covariance.base import Covariance, copy_with
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.quantities import Place
+from sparsecov.geometry.transforms import from_transformed, logged, warn_if_negative
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,6 +53,7 @@ class Analysis:
     """An analysis. Its fields come in the layout of the background, or else as vectors (n,).
 
     In cells that are no variables, the analysis is the background and its variance is NaN.
+    With a transform it is the median, and its variance the mean square error, in the user's units.
 
     Attributes:
         analysis, increment: x_a and x_a − x_b.
@@ -86,6 +89,8 @@ class Analysis:
     _gain: Gain | None = field(default=None, kw_only=True)
     _whole: WholeFields = field(default=(), kw_only=True)
     _scalars: Mapping[str, Any] | None = field(default=None, kw_only=True)
+    # With a transform: x_b, x_a and its variance as the model holds them.
+    _transformed: tuple[Floats, Floats, Floats | None] | None = field(default=None, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
         """The gain holds B and the user's H, which may be huge, or not pickle at all."""
@@ -107,12 +112,25 @@ class Analysis:
 
         if more.get("covariance") is not None:
             more["covariance"] = copy_with(more["covariance"], layout=layout)
+        state, operator = problem.background + increment, problem.operator
+        innovation, residual = problem.innovation, problem.innovation - operator @ increment
+        warn_if_negative(layout, state, problem.background, "the analysis")
+        if logged(layout):
+            more["_transformed"] = problem.background, state, variance
+            innovation, residual = (
+                np.asarray(problem.values) - reported(layout, operator, operator @ logs)
+                for logs in (problem.background, state)
+            )
+            if variance is not None:
+                variance = error_fields(layout, state, variance)["variance"]
+            state = from_transformed(layout, state)
+            increment = state - from_transformed(layout, problem.background)
         return cls(
-            laid_out("analysis", problem.background + increment),
+            laid_out("analysis", state),
             laid_out("increment", increment),
             None if variance is None else laid_out("variance", variance),
-            problem.innovation,
-            problem.innovation - problem.operator @ increment,
+            innovation,
+            residual,
             problem.n_outside,
             problem.n_on_land,
             method,
@@ -135,7 +153,10 @@ class Analysis:
             samples = self.covariance.sample(n_samples, rng=rng)
         elif self._gain is not None:
             errors = self._gain.draws(whole_number(n_samples, "n_samples", minimum=1), rng)
-            samples = self._fields()["analysis"] + np.concatenate(list(errors))
+            state = self._transformed[1] if self._transformed else self._fields()["analysis"]
+            layout, samples = layout_of_analysis(self), state + np.concatenate(list(errors))
+            warn_if_negative(layout, samples, state, "these draws")
+            samples = from_transformed(layout, samples)
         else:
             raise InputError(
                 f"this {self.method} analysis has no posterior; use the exact analysis or 3D-Var "
@@ -158,6 +179,7 @@ class Analysis:
         """Return `analysis`, `increment` and any `variance` on the input's coordinates.
 
         Of several quantities, they are NAME_analysis, NAME_increment and NAME_variance.
+        With a transform, `lower` and `upper` bound the 95% interval.
         """
         if not (layout := layout_of_analysis(self)).quantities:
             raise InputError("the covariance has no grid to lay the analysis on; give it one")
@@ -173,7 +195,10 @@ class Analysis:
         """The fields that exist, as vectors (n,)."""
         fields = {"analysis": self.analysis, "increment": self.increment, "variance": self.variance}
         layout = layout_of_analysis(self)
-        return {name: layout.match_one(v, name)[0] for name, v in fields.items() if v is not None}
+        found = {name: layout.match_one(v, name)[0] for name, v in fields.items() if v is not None}
+        if self._transformed and (variance := self._transformed[2]) is not None:
+            found |= error_fields(layout, self._transformed[1], variance)
+        return found
 
     def _summary(self) -> dict[str, Any]:
         figures = {
@@ -203,6 +228,8 @@ _LONG_NAMES = {
     "analysis": "analysis",
     "increment": "analysis minus background",
     "variance": "analysis error variance",
+    "lower": "lower end of the 95% interval",
+    "upper": "upper end of the 95% interval",
     "samples": "samples from the posterior",
 }
 

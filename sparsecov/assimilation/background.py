@@ -16,6 +16,7 @@ from sparsecov.covariance.isotropic import IsotropicCovariance, on_grid
 from sparsecov.errors import InputError, warn
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.state_arrays import match_single_field
+from sparsecov.geometry.transforms import from_transformed
 
 
 def paths_in(source: Any) -> list[Any]:
@@ -46,7 +47,7 @@ def model_and_background(
         return _where_it_holds(covariance, background), background
     if any(str(q.attrs.get("long_name")).startswith("NMC difference") for q in layout.quantities):
         warn("this model's mean is a difference of forecasts, not a state; give --background")
-    return covariance, covariance.mean
+    return covariance, from_transformed(layout, covariance.mean)
 
 
 def _warn_of_other_units(background: Any, layout: Layout) -> None:

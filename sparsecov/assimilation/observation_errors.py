@@ -24,6 +24,7 @@ from sparsecov.covariance.isotropic import IsotropicCovariance
 from sparsecov.covariance.scaled import inflated
 from sparsecov.errors import InputError, warn
 from sparsecov.geometry.layout import Layout
+from sparsecov.geometry.transforms import logged
 from sparsecov.io.model import load
 
 _log = logging.getLogger(__name__)
@@ -56,6 +57,8 @@ def with_stated_errors(
             f"one --sigma-o serves {', '.join(unlike)}, whose units differ; give each its own, as "
             f"in --sigma-o {unlike[0]}={sigma_o:g}"
         )
+    # Among logarithms one error in the user's units is no longer common to all.
+    own = own or (variance is not None and bool(logged(layout)))
     observations = replace(observations, variance=variance, stated="table" if own else "common")
     if error_model is None:
         return observations
@@ -121,6 +124,8 @@ def with_error_model(
     )
     frame, white, count = observations.table, observations.variance, len(observations)
     own = layout_of(model)
+    if logged(own):
+        raise InputError(f"the error model {path} holds logarithms; fit it without --transform")
     _require_placeable(path, model, frame, layout)
     if white is None and (sigma_o := _fitted_sigma_o(model)) is not None:
         _log.info("adding the error model's independent error, %.4g", sigma_o)

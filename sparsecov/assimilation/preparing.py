@@ -10,6 +10,7 @@ from sparsecov.assimilation.observation_errors import Sigma, with_stated_errors
 from sparsecov.assimilation.observations import Observations
 from sparsecov.assimilation.placing import place, warn_of_unusable
 from sparsecov.assimilation.reading import read_observations
+from sparsecov.assimilation.transforming import without_negative
 from sparsecov.covariance.base import Covariance, layout_of, require_covariance
 from sparsecov.io.model import load
 
@@ -39,6 +40,7 @@ def prepare(
     observations = replace(observations, discards=discards, level_unit=level_unit)
     observations = with_stated_errors(observations, layout, sigma_o, error_model)
     warn_of_unusable(observations)
+    observations = without_negative(observations, layout)
     return covariance, state, observations
 
 

@@ -56,6 +56,7 @@ class FieldInput:
     mesh: Path | None = None
     coarsen: tuple[int, int] | None = None
     level_field: tuple[str, ...] = ()
+    transform: tuple[str, ...] = ()
 
     @property
     def inputs(self) -> tuple[Path, ...]:
@@ -77,6 +78,7 @@ class FieldInput:
             periodic=self.periodic,
             sample_dims=self.sample_dims or None,
             center=self.center,
+            transform=self.transform,
             comm=comm,
         )
         return coarsened(field, *self.coarsen) if self.coarsen else field
@@ -85,6 +87,8 @@ class FieldInput:
         """Return the selected variable, unread, with whatever dimensions it has."""
         from sparsecov.io.fields.opening import open_array
 
+        if self.transform:
+            raise InputError("this command takes no --transform")
         if len(self.var) > 1 or self.mesh or self.coarsen or self.level_field:
             raise InputError(
                 "this command takes one --var, and no --mesh or --coarsen"
@@ -148,6 +152,13 @@ _FIELD_OPTIONS = (
         type=click.Choice(["all", "ensemble"]),
         help="Remove one mean of all samples, or from the members of each time their own.  "
         "[default: all]",
+    ),
+    click.option(
+        "--transform",
+        metavar="[QUANTITY=]log[:OFFSET]",
+        multiple=True,
+        help="Model the logarithm, so that analyses and draws stay positive. An offset is chosen "
+        "if there are zeros. May be repeated.",
     ),
     click.option(
         "--mask", type=GRIDDED_FILE, help="Keep the cells where this file is neither 0 nor missing."

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from sparsecov._arrays import Floats, Indices
 from sparsecov.comparison.baselines import require_places, typical_step
 from sparsecov.comparison.training import Fitted, Training
-from sparsecov.covariance.base import Covariance
+from sparsecov.covariance.base import Covariance, transformed_score
 from sparsecov.covariance.correlation import SUPPORT_PER_LENGTH, Correlation
 from sparsecov.covariance.dense import DenseCovariance
 from sparsecov.covariance.tapered import TaperedCovariance
@@ -41,7 +41,7 @@ def tapered(training: Training) -> Fitted:
             raise InputError(f"doubling it passes the limit of {_MOST_SPARSE_ENTRIES:,} entries")
         if by_analysis:
             return -experiment.skill_of(partial(tapered_rows, inner, inner_points, cutoff)).error[0]
-        return _sparse(inner, inner_points, cutoff).score(validation)
+        return transformed_score(_sparse(inner, inner_points, cutoff), validation)
 
     if by_analysis:
         experiment = inner.experiment(validation)

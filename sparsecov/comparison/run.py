@@ -35,6 +35,7 @@ from sparsecov.samples.ensembles import Center
 from sparsecov.samples.field import Field
 from sparsecov.samples.folds import field_folds
 from sparsecov.samples.intake.stages import Periodic, as_field
+from sparsecov.samples.intake.transforming import Transforms
 from sparsecov.spectral.choice import BasisChoice
 
 logger = logging.getLogger(__name__)
@@ -60,6 +61,7 @@ def compare(
     periodic: Periodic = "auto",
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
+    transform: Transforms = None,
     rank_by: RankBy = "density",
     network: Any = None,
     sigma_o: ArrayLike | None = None,
@@ -81,6 +83,7 @@ def compare(
         sample_dims: the dimensions that count samples; time and members by default.
         center: "ensemble" removes from the members of each time their own mean. "all", the
             default, removes one mean of all samples.
+        transform: "log" or "log:OFFSET" to model logarithms, or such as {"rain": "log"}.
         rank_by: "density" or "analysis": what ranks, and what tunes ranks and cutoffs.
         network: what is observed, as an `ObservationOperator` or a matrix (p, n) on the field's
             variables; by default one variable in 17, at random.
@@ -103,7 +106,14 @@ def compare(
     """
     chosen, by_analysis = choose(estimators, neighbors, basis), _is_by_analysis(rank_by)
     n_folds = whole_number(n_folds, "n_folds", minimum=2)
-    samples = as_field(field, periodic=periodic, sample_dims=sample_dims, center=center, comm=comm)
+    samples = as_field(
+        field,
+        periodic=periodic,
+        sample_dims=sample_dims,
+        center=center,
+        transform=transform,
+        comm=comm,
+    )
     if n_folds > samples.n_samples:
         raise InputError(f"{samples.n_samples} samples cannot make {n_folds} folds; ask for fewer")
     splits = field_folds(samples, n_folds)
@@ -156,6 +166,7 @@ def fit_estimator(
     periodic: Periodic = "auto",
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
+    transform: Transforms = None,
     rank_by: RankBy = "density",
     network: Any = None,
     sigma_o: ArrayLike | None = None,
@@ -177,7 +188,9 @@ def fit_estimator(
         (20,)
     """
     (estimator,), by_analysis = choose([name], (), basis), _is_by_analysis(rank_by)
-    samples = as_field(field, periodic=periodic, sample_dims=sample_dims, center=center)
+    samples = as_field(
+        field, periodic=periodic, sample_dims=sample_dims, center=center, transform=transform
+    )
     observing = Observing.of(network, sigma_o, samples.layout)
     training = Training(_loaded(samples), deseason, detrend, observing if by_analysis else None)
     try:

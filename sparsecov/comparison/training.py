@@ -11,7 +11,7 @@ import numpy as np
 from sparsecov._arrays import Floats
 from sparsecov.comparison.experiment import Experiment
 from sparsecov.comparison.networks import Observing
-from sparsecov.covariance.base import Covariance
+from sparsecov.covariance.base import Covariance, transformed_score
 from sparsecov.errors import NoEstimateError
 from sparsecov.samples.anomalies import Climatology, freedom_left
 from sparsecov.samples.field import Field
@@ -89,7 +89,7 @@ class Training:
         """The earlier part, and the merit on the later one of a covariance fitted to it."""
         inner, validation = self.split()
         if self.observing is None:
-            return inner, lambda covariance: covariance.score(validation)
+            return inner, lambda covariance: transformed_score(covariance, validation)
         experiment = inner.experiment(validation)
         return inner, lambda covariance: -experiment.error(covariance)
 

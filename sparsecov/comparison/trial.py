@@ -14,7 +14,7 @@ from sparsecov.comparison.estimators import Estimator
 from sparsecov.comparison.experiment import Experiment, Skill
 from sparsecov.comparison.result import Score, with_error
 from sparsecov.comparison.training import Training
-from sparsecov.covariance.base import copy_with
+from sparsecov.covariance.base import copy_with, transformed_score
 from sparsecov.errors import NoEstimateError, SparsecovError, SparsecovWarning
 
 
@@ -46,7 +46,7 @@ def attempt(
             try:
                 if criterion == "analysis":
                     trial.skill = experiment.skill(covariance)
-                elif abs(score := covariance.score(experiment.truth)) < 1e150:
+                elif abs(score := transformed_score(covariance, experiment.truth)) < 1e150:
                     trial.score = score
                 else:
                     raise NoEstimateError(

@@ -18,6 +18,7 @@ from sparsecov._arrays import Floats, Seed, finite_array, whole_number
 from sparsecov.errors import ConvergenceError, InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
+from sparsecov.geometry.transforms import from_transformed, logged, to_transformed, warn_if_negative
 from sparsecov.linalg.cg import solve_systems
 from sparsecov.samples.seasons import Seasons, as_dates
 
@@ -41,6 +42,9 @@ class Covariance(ABC):
 
     `a + b` and `0.3 * a` are covariances too. A weight leaves the mean as it is, and a sum has
     the first of its terms' means that is not all zero.
+
+    If a quantity was fitted with a transform, Σ and `mean` are those of its logarithm. Only
+    `sample` and `score` then work in the quantity's own units.
 
     Attributes:
         size: n.
@@ -126,13 +130,19 @@ class Covariance(ABC):
         if date is not None:
             return on_date(self, date).sample(n_samples, rng=rng)
         shape = whole_number(n_samples, "n_samples", minimum=1), self.control_size
-        return self.mean + self._sqrt(np.random.default_rng(rng).standard_normal(shape))
+        draws = self.mean + self._sqrt(np.random.default_rng(rng).standard_normal(shape))
+        warn_if_negative(self._layout, draws, self.mean, "these draws")
+        return from_transformed(self._layout, draws)
 
     def score(self, samples: ArrayLike) -> float:
         """Return the mean Gaussian log-density of `samples`, about `mean`."""
-        return float(
-            np.mean(rowwise(self._log_density, self._layout.match_rows(samples)[0], self.size))
-        )
+
+        def log_density(rows: Floats) -> Floats:
+            rows = to_transformed(self._layout, rows, "the input")
+            jacobian = sum(rows[:, run].sum(axis=1) for _, run in logged(self._layout))
+            return self._log_density(rows) - jacobian
+
+        return float(np.mean(rowwise(log_density, self._layout.match_rows(samples)[0], self.size)))
 
     def to_xarray(self, values: ArrayLike) -> xr.Dataset:
         """Lay variables (n,) or (samples, n) on the input's coordinates, quantity by quantity."""
@@ -300,6 +310,11 @@ def layout_of(covariance: Covariance) -> Layout:
     return covariance._layout
 
 
+def transformed_score(covariance: Covariance, samples: Floats) -> float:
+    """`score` of samples (k, n) that are transformed already, as a Field's are."""
+    return float(np.mean(rowwise(covariance._log_density, samples, covariance.size)))
+
+
 def seasons_of(covariance: Covariance) -> Seasons | None:
     return covariance._seasons
 
@@ -327,7 +342,8 @@ def kind_of(covariance: Covariance) -> str | None:
 
 
 def format_version_of(covariance: Covariance) -> int:
-    return max(covariance._format_version, 2 if covariance._layout.state else 1)
+    layout = covariance._layout
+    return max(covariance._format_version, 3 if logged(layout) else 2 if layout.state else 1)
 
 
 def contents_of(covariance: Covariance) -> dict[str, Any]:

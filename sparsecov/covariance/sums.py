@@ -99,7 +99,7 @@ def added(first: Covariance, second: Covariance) -> Covariance:
     if cause := _disagreement(first, second):
         raise InputError(
             f"{first} and {second} cannot be added, because their {cause} differ; estimate both "
-            "from fields with the same grid, mask, levels and order of quantities"
+            "from fields with the same grid, mask, levels, transforms and order of quantities"
         )
     layout = (first if first._layout.quantities else second)._layout
     return _finished(total, first if first.mean.any() else second, layout)
@@ -149,4 +149,6 @@ def _layout_difference(first: Layout, second: Layout) -> str | None:
             return "coordinates"
         if not np.array_equal(ours.index(), theirs.index()):
             return "masks"
+        if str(ours.transform) != str(theirs.transform):
+            return f"transforms of {ours.name} ({ours.transform} and {theirs.transform})"
     return None

@@ -29,6 +29,7 @@ from sparsecov.gcv.solvers.influence import Influence
 from sparsecov.gcv.solvers.iterative import IterativeInfluence
 from sparsecov.gcv.solvers.sparse import SparseInfluence, is_sparse
 from sparsecov.gcv.solvers.whitened import WhitenedProblem
+from sparsecov.geometry.transforms import from_transformed
 from sparsecov.parallel.ranks import Comm
 from sparsecov.parallel.tasks import share_out
 
@@ -164,6 +165,7 @@ class _Trials:
             influence = self._influence(problem)
             curve = known or search_lambda(influence, self.criterion, self.grid, self.refine)
             state = problem.original.background + influence.increment(curve.best)
+            state = from_transformed(problem.original.layout, state)
             return curve, problem.original.laid_out("analysis", state)
 
         curve, analysis = share_out(analyze, [point], comm=self.comm)[0]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from sparsecov._arrays import Floats, Indices
 from sparsecov.errors import InputError
+from sparsecov.geometry.logarithm import Transform
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,6 +53,7 @@ class Grid:
     name: str | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
     fold: tuple[int, int] | None = None
+    _transform: Transform = field(default=Transform(), kw_only=True)
 
     @classmethod
     def from_mask(

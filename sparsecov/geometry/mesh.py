@@ -11,6 +11,7 @@ import numpy as np
 from sparsecov._arrays import Floats, Indices
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Coordinate
+from sparsecov.geometry.logarithm import Transform
 from sparsecov.geometry.sphere import cartesian_km
 
 Location = Literal["node", "face", "edge"]
@@ -57,6 +58,7 @@ class Mesh:
     topology: Topology | None = None
     name: str | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
+    _transform: Transform = field(default=Transform(), kw_only=True)
 
     @property
     def size(self) -> int:

@@ -13,6 +13,7 @@ from sparsecov._arrays import Floats, Indices
 from sparsecov.cf.units import pascals_in
 from sparsecov.cf.vertical import DEPTH, HEIGHT, LENGTH, MODEL_LEVEL, PRESSURE, Scale
 from sparsecov.geometry.grid import Grid
+from sparsecov.geometry.logarithm import Transform
 from sparsecov.geometry.mesh import Mesh
 
 Place = Grid | Mesh
@@ -132,6 +133,11 @@ class Quantity:
     @property
     def attrs(self) -> dict[str, Any]:
         return self.places[0].attrs
+
+    @property
+    def transform(self) -> Transform:
+        """Its places keep it, so that it follows a grid that is handed on alone."""
+        return self.places[0]._transform
 
     @property
     def selected_level(self) -> Levels | None:

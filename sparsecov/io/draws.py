@@ -9,6 +9,7 @@ import numpy as np
 from sparsecov._atomic import require_space
 from sparsecov.covariance.base import Covariance, copy_with, layout_of
 from sparsecov.geometry.quantities import SELECTED
+from sparsecov.geometry.transforms import without_transforms
 from sparsecov.io.gridded import fields_file, stored_size
 
 logger = logging.getLogger(__name__)
@@ -25,12 +26,14 @@ def write_draws(
     needed = 8 * n_samples * stored_size(layout)
     require_space(path, needed, "draw fewer samples, or write elsewhere")
     if anomalies:
-        covariance = copy_with(covariance, mean=np.zeros(size))
+        covariance = copy_with(covariance, mean=np.zeros(size), layout=without_transforms(layout))
 
     def attrs_of(field: str, place: Any) -> dict[str, Any]:
         attrs = (
             {k: v for k, v in place.attrs.items() if not k.startswith(_CHOICES)} if place else {}
         )
+        if anomalies and place and place._transform.log:
+            return {"long_name": f"anomaly of the logarithm of {place.name}", "units": "1"}
         return {key: attrs[key] for key in attrs if not (anomalies and key == "standard_name")}
 
     rng = np.random.default_rng(seed)

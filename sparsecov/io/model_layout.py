@@ -13,6 +13,7 @@ from sparsecov.errors import InputError
 from sparsecov.geometry.from_xarray import require_whole_axes
 from sparsecov.geometry.grid import Coordinate, Grid
 from sparsecov.geometry.layout import Layout
+from sparsecov.geometry.logarithm import Transform
 from sparsecov.geometry.mesh import Mesh, Topology
 from sparsecov.geometry.quantities import Levels, Place, Positions, Quantity
 from sparsecov.io.model_arrays import checksum, read_group, require_checksums, write_checked
@@ -100,8 +101,12 @@ def _write_place(group: Any, place: Place) -> None:
         description["grid_mapping"] = stored.get(mapping_among(place.coords) or "")
     elif not place.geographic:
         description |= {"grid_x": stored[place.x_name], "grid_y": stored[place.y_name]}
+    transform = place._transform
     description |= {
         "grid_quantity": place.name,
+        "grid_transform": "log" if transform.log else None,
+        "grid_transform_offset": transform.offset if transform.log else None,
+        "grid_never_negative": np.int8(1) if transform.never_negative else None,
         "grid_renamed": json.dumps(renamed) if renamed else None,
         "units": place.attrs.get("units"),
     }
@@ -192,6 +197,7 @@ def _read_place(group: Any, own: dict[str, Any], arrays: Arrays, attrs: dict[str
         "coords": coords,
         "name": str(own["grid_quantity"]) if "grid_quantity" in own else None,
         "attrs": attrs,
+        "_transform": _read_transform(own),
     }
     if on_grid:
         x_axis, periodic = int(own["grid_x_axis"]), bool(own["grid_periodic"])
@@ -204,6 +210,16 @@ def _read_place(group: Any, own: dict[str, Any], arrays: Arrays, attrs: dict[str
         raise InputError("its mesh lacks a coordinate")
     topology = _read_topology(own, arrays, shape[0]) if "grid_location" in own else None
     return Mesh(**common, x_name=x, y_name=y, geographic=lat is not None, topology=topology)
+
+
+def _read_transform(own: dict[str, Any]) -> Transform:
+    never_negative = bool(own.get("grid_never_negative"))
+    if "grid_transform" not in own:
+        return Transform(never_negative=never_negative)
+    kind, offset = own["grid_transform"], float(own["grid_transform_offset"])
+    if kind != "log" or not 0 <= offset < math.inf:
+        raise InputError(f"its transform {kind!r} with the offset {offset} is unknown")
+    return Transform(True, offset, never_negative)
 
 
 def _checked_fold(fold: Any, n_rows: int) -> tuple[int, int] | None:

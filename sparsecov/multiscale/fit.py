@@ -16,6 +16,7 @@ from sparsecov.parallel.node import shared_node
 from sparsecov.parallel.ranks import Comm
 from sparsecov.samples.ensembles import Center
 from sparsecov.samples.intake.stages import Periodic, as_field
+from sparsecov.samples.intake.transforming import Transforms
 
 
 def fit_multiscale(
@@ -26,6 +27,7 @@ def fit_multiscale(
     deseason: bool = False,
     detrend: bool = False,
     center: Center = None,
+    transform: Transforms = None,
     periodic: Periodic = "auto",
     sample_dims: str | Sequence[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -43,6 +45,7 @@ def fit_multiscale(
         positions: Cartesian coordinates (n, 1 to 3) in any one unit, in place of the field's own.
         deseason, detrend: whether to remove each calendar month's mean, and a linear trend.
         center: "ensemble" removes each time's own mean from its members.
+        transform: "log" or "log:OFFSET" to model logarithms, or such as {"rain": "log"}.
         periodic: whether the grid wraps east-west.
         sample_dims: the dimensions that count samples; time and members by default.
         checkpoint: a folder in which finished work is saved, and from which the call resumes.
@@ -63,7 +66,14 @@ def fit_multiscale(
         (3, 72)
     """
     n_parents = whole_number(n_parents, "n_parents", minimum=1)
-    samples = as_field(field, periodic=periodic, sample_dims=sample_dims, center=center, comm=comm)
+    samples = as_field(
+        field,
+        periodic=periodic,
+        sample_dims=sample_dims,
+        center=center,
+        transform=transform,
+        comm=comm,
+    )
     with shared_node(comm):
         share = fit_share(samples, n_parents, deseason, detrend, positions, checkpoint, comm)
         covariance = broadcast(share.gather(), comm)

@@ -19,6 +19,7 @@ from sparsecov.parallel.ranks import Comm, is_root
 from sparsecov.parallel.tasks import together
 from sparsecov.samples.ensembles import Center
 from sparsecov.samples.intake.stages import Periodic, as_field
+from sparsecov.samples.intake.transforming import Transforms
 from sparsecov.selection.criteria import Criterion, preferred, require_criterion
 from sparsecov.selection.middle_range import middle_correlations, warn_of_middle_range
 from sparsecov.selection.newton.fitter import Settings, Solver
@@ -44,6 +45,7 @@ def select_neighbors(
     periodic: Periodic = "auto",
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
+    transform: Transforms = None,
     shrinkage: Shrinkage = 0.0,
     blocks: Any = None,
     level_reach: int = 1,
@@ -74,6 +76,7 @@ def select_neighbors(
         sample_dims: the dimensions that count samples; time and members by default.
         center: "ensemble" removes from the members of each time their own mean. "all", the
             default, removes one mean of all samples.
+        transform: "log" or "log:OFFSET" to model logarithms, or such as {"rain": "log"}.
         blocks: fit a block-diagonal model, on a tiling (rows, columns) or on the regions of an
             array of integer labels with the grid's shape.
         check_correlations: compare the model's correlations 4 to 10 cells apart with the samples',
@@ -100,7 +103,14 @@ def select_neighbors(
         require_shrinkage(shrinkage)
         stencils, coupling = stencils_of(neighbors), Coupling(level_reach, cross_neighbors)
         require_criterion(criterion)
-    samples = as_field(field, periodic=periodic, sample_dims=sample_dims, center=center, comm=comm)
+    samples = as_field(
+        field,
+        periodic=periodic,
+        sample_dims=sample_dims,
+        center=center,
+        transform=transform,
+        comm=comm,
+    )
     with together(comm):
         if not (layout := samples.layout).quantities:
             raise InputError(

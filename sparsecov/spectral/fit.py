@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sparsecov.samples.ensembles import Center
 from sparsecov.samples.intake.stages import Periodic
+from sparsecov.samples.intake.transforming import Transforms
 from sparsecov.spectral.choice import BasisChoice, basis_for
 from sparsecov.spectral.decay import Decay
 from sparsecov.spectral.models import fit_model, require_model
@@ -33,6 +34,7 @@ def fit_spectrum(
     periodic: Periodic = "auto",
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
+    transform: Transforms = None,
 ) -> SpectralFit:
     """Estimate a covariance in spectral space by maximum likelihood.
 
@@ -55,6 +57,7 @@ def fit_spectrum(
         sample_dims: the dimensions that count samples; time and members by default.
         center: "ensemble" removes from the members of each time their own mean. "all", the
             default, removes one mean of all samples.
+        transform: "log" or "log:OFFSET" to model logarithms, or such as {"rain": "log"}.
 
     Returns:
         The fit, with the variance of each mode and the `covariance`, in the square of the data's
@@ -74,7 +77,7 @@ def fit_spectrum(
         model = model_names(model)
     else:
         require_model(model)
-    samples = read_field(field, periodic, sample_dims, center)
+    samples = read_field(field, periodic, sample_dims, center, transform)
     modes = basis_for(samples, basis, spacing=spacing, max_degree=max_degree)
     logger.info("transforming %d samples with %s", samples.n_samples, modes)
     departures = Departures.of(samples, mean=mean, deseason=deseason, detrend=detrend)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from sparsecov._core import streams
 from sparsecov.errors import InputError, NoEstimateError, warn
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
+from sparsecov.geometry.logarithm import Transform
 from sparsecov.linalg.threads import thread_count
 from sparsecov.parallel.tasks import heartbeat
 from sparsecov.samples.anomalies import Climatology, freedom_left
@@ -24,6 +25,7 @@ from sparsecov.samples.field import ArraySource, Field
 from sparsecov.samples.intake.labelled_source import LabelledSource
 from sparsecov.samples.intake.screening import warn_of_undeclared_marks
 from sparsecov.samples.intake.stages import Periodic, as_field
+from sparsecov.samples.intake.transforming import Transforms
 from sparsecov.samples.seasons import Seasons
 from sparsecov.spectral.basis import Basis
 from sparsecov.spectral.doubts import Doubts, Witness, doubts_of
@@ -43,9 +45,10 @@ def read_field(
     periodic: Periodic,
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
+    transform: Transforms = None,
 ) -> Field:
     """`as_field`, but a plain array with nothing to leave out is checked as it is averaged."""
-    plain = type(data) is np.ndarray and sample_dims is None
+    plain = type(data) is np.ndarray and sample_dims is None and transform is None
     if plain and data.ndim == 3 and data.size and _streamable(data):
         values = data.reshape(len(data), -1)
         total, low, high = np.empty((3, values.shape[1]))
@@ -53,13 +56,16 @@ def read_field(
         if np.isfinite(total).all() and np.all(low < high):
             warn_of_undeclared_marks(low, high)
             grid = Grid.from_mask(np.ones(data.shape[1:], dtype=bool))
+            grid = replace(grid, _transform=Transform(never_negative=bool(low.min() >= 0)))
             data = Field(
                 _Surveyed(values, total / len(data)),
                 np.arange(len(data)),
                 grid.cell,
                 Layout.of(grid),
             )
-    return as_field(data, periodic=periodic, sample_dims=sample_dims, center=center)
+    return as_field(
+        data, periodic=periodic, sample_dims=sample_dims, center=center, transform=transform
+    )
 
 
 @dataclass(frozen=True, eq=False)

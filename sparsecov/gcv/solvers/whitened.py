@@ -13,6 +13,7 @@ from sparsecov.covariance.base import Covariance
 from sparsecov.errors import InputError, NoEstimateError
 from sparsecov.gcv.noise import Whitening
 from sparsecov.gcv.penalty import Penalty
+from sparsecov.geometry.transforms import logged
 
 
 class WhitenedProblem:
@@ -36,6 +37,11 @@ class WhitenedProblem:
         self.covariance = model._pinned if isinstance(model, Penalty) else model
         errors = 1.0 if error_variance is None else error_variance
         self.original = Problem.of(self.covariance, operator, values, errors, background)
+        if error_variance is None and logged(self.original.layout):
+            raise InputError(
+                "the model holds logarithms, so the observations need a first guess of their "
+                "error in their own units; give --sigma-o, or error_variance to gcv.tune"
+            )
         self._whitening = Whitening(self.original.errors)
         self._signal = signal_of(self.covariance, self.original.operator)
         self.data = self._whitening.whiten(self.original.innovation)

@@ -15,6 +15,7 @@ from sparsecov.samples.ensembles import Center
 from sparsecov.samples.field import CHUNK_VALUES, Field
 from sparsecov.samples.intake.stages import Periodic, as_field
 from sparsecov.samples.intake.state_parts import InputQuantity
+from sparsecov.samples.intake.transforming import Transforms
 
 
 def open_field(
@@ -23,6 +24,7 @@ def open_field(
     periodic: Periodic = "auto",
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
+    transform: Transforms = None,
     comm: Comm = None,
     **reading: Any,
 ) -> Field:
@@ -36,7 +38,12 @@ def open_field(
         # It is one chunk anyway, and keeping it saves decompressing it on every pass.
         quantities = [InputQuantity(array.load(), mesh) for array, mesh in quantities]
     return as_field(
-        quantities, periodic=periodic, sample_dims=sample_dims, center=center, comm=comm
+        quantities,
+        periodic=periodic,
+        sample_dims=sample_dims,
+        center=center,
+        transform=transform,
+        comm=comm,
     )
 
 

@@ -28,6 +28,7 @@ from sparsecov.samples.intake.description import describe_field
 from sparsecov.samples.intake.laying_out import LaidOut, lay_out, require_real
 from sparsecov.samples.intake.state_parts import InputQuantity, quantities_in, shared_samples
 from sparsecov.samples.intake.state_source import StateSource
+from sparsecov.samples.intake.transforming import Transforms, requested, require_places, transformed
 
 
 def as_field(
@@ -36,6 +37,7 @@ def as_field(
     periodic: Periodic = "auto",
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
+    transform: Transforms = None,
     comm: Comm = None,
 ) -> Field:
     """Return `data` as a Field, warning of each kind of step or cell that is left out.
@@ -48,25 +50,30 @@ def as_field(
         sample_dims: the dimensions of a DataArray that count samples; time and members by default.
         center: "ensemble" for each time's own mean, or "all" for one mean. None is "all", with
             a warning if there are members at several times; a Field then stays as it is.
+        transform: which quantities are read as logarithms. A Field has been through that.
         comm: ranks that share the pass over the data. Collective.
     """
     if not isinstance(periodic, bool | np.bool_) and periodic != "auto":
         raise InputError(f'periodic must be True, False or "auto", not {periodic!r}')
     require_center(center)
+    offsets = requested(transform)
     if isinstance(data, Field):
+        if offsets:
+            raise InputError("these samples have been read already; transform them on opening")
         if center == "all" or (center and data.ensemble is None and data.time is not None):
             data = centered(data, data.steps if data.time is None else data.time, center)
         if periodic == "auto" or data.grid is None:
             return data
         return replace(data, layout=Layout.of(replace(data.grid, periodic=bool(periodic))))
     if quantities := quantities_in(data, sample_dims):
-        return _from_quantities(quantities, periodic, sample_dims, center, comm)
+        return _from_quantities(quantities, periodic, sample_dims, center, offsets, comm)
     if sample_dims is not None:
         raise InputError(
             "sample_dims names dimensions of a DataArray; put an array's samples first"
         )
     values = _unmasked(data)
     if values.ndim == 2:
+        require_places(offsets, ())
         _require_samples(len(values), values.shape[1])
         values = finite_array(values, "the array of samples (N, n)")
         sketch = values[:, sketched_cells(*values.shape)]
@@ -76,7 +83,7 @@ def as_field(
     import xarray as xr
 
     array = xr.DataArray(values, dims=("sample", "y", "x"))
-    return _from_quantities([InputQuantity(array, None)], periodic, "sample", center, comm)
+    return _from_quantities([InputQuantity(array, None)], periodic, "sample", center, offsets, comm)
 
 
 def _unmasked(data: Any) -> np.ndarray:
@@ -103,6 +110,7 @@ def _from_quantities(
     periodic: Periodic,
     sample_dims: str | Sequence[str] | None,
     center: Center,
+    offsets: dict[str, float | None],
     comm: Comm,
 ) -> Field:
     """One Field of the samples that all quantities have, with one pass over each. Collective."""
@@ -117,7 +125,7 @@ def _from_quantities(
     if several:
         keys = shared_samples({str(part.array.name): part.timeline for part in parts})
         parts = [replace(p, array=p.array.isel(key)) for p, key in zip(parts, keys, strict=True)]
-    usable, placed, cells, spans, sketches, start = [], [], [], [], {}, 0
+    usable, placed, cells, extremes, sketches, start = [], [], [], [], {}, 0
     for part in parts:
         with _naming(part.array.name, several):
             census = screening.take_census(part.source, part.timeline.repeated(), comm)
@@ -125,7 +133,7 @@ def _from_quantities(
         usable.append(own_steps)
         placed += [Quantity.of(part.place, part.levels, index)] if part.place else []
         cells.append(start + index)
-        spans.append((census.high - census.low)[index])
+        extremes.append([census.low[index], census.high[index]])
         sketches[str(part.array.name) if several else ""] = census.sketch
         start += math.prod(part.source.grid_shape)
     steps = reduce(lambda kept, others: kept[np.isin(kept, others)], usable)
@@ -136,7 +144,8 @@ def _from_quantities(
     every_step = np.arange(math.prod(timeline.shape))
     field = Field(source, every_step, np.concatenate(cells), layout, timeline.time, timeline.month)
     field = centered(field.take(steps), timeline.ensembles()[steps], center)
-    field = replace(field, span=np.concatenate(spans), calendar=timeline.calendar)
+    field = replace(field, calendar=timeline.calendar)
+    field = transformed(field, offsets, *np.concatenate(extremes, axis=1))
     field = screening.with_copies_found(field, sketches, timeline.name_step)
     describe_field(field, [part.array for part in parts], timeline)
     return field
