@@ -20,6 +20,7 @@ NAMES = (
     "residuals_fit",
     "residuals_compact",
     "analysis",
+    "positive",
     "gcv",
     "spectral",
     "operators",
