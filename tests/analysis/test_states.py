@@ -122,7 +122,9 @@ def test_a_dataset_comes_back_as_one():
     assert result.analysis.lat.equals(background.lat) and result.variance.ssh.units == "(m)^2"
     xr.testing.assert_allclose(
         result.to_xarray().salt_increment,
-        model.to_xarray(expected - model.from_xarray(background)).salt,
+        model.to_xarray(expected - model.from_xarray(background)).salt.assign_coords(
+            time=background.time
+        ),
     )
     assert result.sample(2, rng=0).temp.shape == (2, 3, 5, 6)
     assert set(result.covariance.matvec(background)) == {"temp", "salt", "ssh"}
