@@ -145,7 +145,8 @@ def test_analyze(files, tmp_path, capsys, method):
         ("analysis", "variance")[: 2 - (method == "3dvar")], expected, strict=False
     ):
         for name, array in model.to_xarray(values).items():
-            xr.testing.assert_allclose(written[f"{name}_{field}"], array, rtol=1e-6)
+            dated = array.assign_coords(time=np.datetime64("2001-01-02", "ns"))
+            xr.testing.assert_allclose(written[f"{name}_{field}"], dated, rtol=1e-6)
     assert written.depth.positive == "down" and written.salt_increment.units == "1e-3"
 
 
