@@ -38,7 +38,6 @@ class Observations:
             `correlated` it is R's diagonal, once some are rejected or withheld.
         correlated: the whole of R for the used observations, if it is not diagonal.
         stated: whether the errors are "common" to all, from the "table", or from a "model".
-        level_unit: as the file or its format declares it, or "".
         discards: the input's rows that the reader did not keep, with a column `status`:
             "not_chosen", "flagged", "incomplete" or "repeated". They are not among the p.
         aside: (p, n) the rows of H of the rejected and the withheld; the other rows are empty.
@@ -51,7 +50,6 @@ class Observations:
     variance: Floats | None = None
     correlated: Covariance | None = None
     stated: Literal["common", "table", "model"] = "common"
-    level_unit: str = ""
     discards: pd.DataFrame | None = None
     aside: sp.csr_array | None = None
 
@@ -105,6 +103,11 @@ class Observations:
     def level_kind(self) -> str:
         """Such as "pressure" or "depth", or "" if the table does not say."""
         return level_scale_of(self.table).kind
+
+    @property
+    def level_unit(self) -> str:
+        """As the file or its format declares it, or empty."""
+        return level_scale_of(self.table).unit
 
     @property
     def time(self) -> pd.Series | None:

@@ -15,8 +15,8 @@ from sparsecov.io.tables.request import Request
 
 def read_observations(
     source: Any, layout: Layout, observes: Sequence[str], options: Mapping[str, Any]
-) -> tuple[pd.DataFrame, pd.DataFrame, str]:
-    """The kept rows, the discarded ones and the levels' unit.
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The kept rows and the discarded ones.
 
     `options` are those of `read_table`, and `observes` are NAME=QUANTITY.
     """
@@ -29,8 +29,8 @@ def read_observations(
         one_quantity=layout.grid is not None,
         many_quantities=len(layout.quantities) > 1,
     )
-    frame, discards, level_unit = read_with_discards(source, request)
-    return _with_model_names(layout, frame, observes), discards, level_unit
+    frame, discards = read_with_discards(source, request)
+    return _with_model_names(layout, frame, observes), discards
 
 
 def _with_model_names(layout: Layout, frame: pd.DataFrame, observes: Sequence[str]) -> pd.DataFrame:

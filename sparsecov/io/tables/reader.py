@@ -83,10 +83,10 @@ def read(source: Any, request: Request, *, for_command: bool = False) -> pd.Data
     return _kept_rows(join(readings), readings, request, for_command, lambda *_: None)
 
 
-def read_with_discards(source: Any, request: Request) -> tuple[pd.DataFrame, pd.DataFrame, str]:
-    """Return a command's observations, the other rows with their `status`, and the levels' unit.
+def read_with_discards(source: Any, request: Request) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return a command's observations, and the other rows with their `status`.
 
-    Both tables are indexed by the rows' numbers in the sources. An undeclared unit is "".
+    Both tables are indexed by the rows' numbers in the sources.
     """
     readings = [to_canonical(raw_table(one, request), request) for one in several(source)]
     whole = join(readings)
@@ -101,7 +101,7 @@ def read_with_discards(source: Any, request: Request) -> tuple[pd.DataFrame, pd.
     kept = _kept_rows(numbered, readings, request, True, note)
     others = whole[[name for name in whole if HIDDEN not in name]].reset_index(drop=True)
     discards = others.assign(status=status)[status != ""]
-    return kept.set_axis(np.flatnonzero(status == "")), discards, kept.attrs.get("level_unit", "")
+    return kept.set_axis(np.flatnonzero(status == "")), discards
 
 
 def _kept_rows(
