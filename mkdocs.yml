@@ -59,6 +59,7 @@ nav:
       - Levels and meshes: states.md
       - Compare estimators: compare.md
       - Make an analysis: analysis.md
+      - Positive quantities: positive.md
       - Draw figures: plots.md
       - DART, GSI, JEDI and NEMO: systems.md
       - Tune your own system: tuning-your-system.md

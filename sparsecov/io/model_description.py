@@ -10,6 +10,7 @@ from sparsecov.covariance.sums import SumCovariance
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.mesh import Mesh
 from sparsecov.geometry.quantities import Quantity
+from sparsecov.geometry.transforms import logged
 from sparsecov.io.model import least_version
 
 
@@ -27,6 +28,8 @@ def describe_model(covariance: Covariance) -> dict[str, Any]:
     if (layout := layout_of(covariance)).state:
         description["n_layers"] = len(layout.layers)
         description["quantities"] = [_describe_quantity(quantity) for quantity in layout.state]
+    if transforms := [f"{quantity.name}={quantity.transform}" for quantity, _ in logged(layout)]:
+        description["transform"] = " ".join(transforms)
     if isinstance(covariance, SparsePrecision):
         description["n_parameters"] = (covariance.precision.nnz + covariance.size) // 2
         description["n_nuggets"] = np.count_nonzero(covariance.nugget)

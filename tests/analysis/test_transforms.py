@@ -1,5 +1,7 @@
 """Positive quantities: logarithms in the model, and the user's units outside it."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -204,3 +206,13 @@ def test_what_cannot_go_through_the_transform_is_named(model, rain_model):
         sparsecov.analysis.optimal_interpolation(model, np.ones((1, 20)), [9.0], error_variance=1)
     with pytest.raises(InputError, match="transforms of no3"):
         model + rain_model
+
+
+def test_the_stored_file_keeps_its_transform(capsys):
+    path = Path(__file__).parents[1] / "io" / "format3" / "transform.nc"
+    stored = sparsecov.load(path)
+    gaussian = stored.mean + stored.sqrt(np.random.default_rng(0).standard_normal((9, stored.size)))
+    gaussian[:, 4:] = np.maximum(np.exp(gaussian[:, 4:]) - 0.5, 0)
+    np.testing.assert_allclose(stored.sample(9, rng=0), gaussian)
+    assert not main(["info", str(path)])
+    assert "rain=log:0.5" in capsys.readouterr().out
