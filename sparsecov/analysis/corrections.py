@@ -14,6 +14,7 @@ from sparsecov.covariance.diagonal import DiagonalCovariance
 from sparsecov.errors import InputError
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
+from sparsecov.geometry.quantities import transform_of
 from sparsecov.parallel.tasks import heartbeat
 
 _BLOCK_PAIRS = 1 << 22
@@ -62,7 +63,7 @@ def successive_corrections(
         raise InputError(f"error_ratio must be zero or positive, not {error_ratio}")
     if not isinstance(grid, Grid):
         raise InputError("successive corrections need a Grid, such as a covariance's .grid")
-    if grid._transform.log:
+    if transform_of(grid).log:
         raise InputError(f"{weights} cannot work with a log transform; use another method")
     unit = DiagonalCovariance(np.ones(grid.size), grid=grid)
     problem = Problem.of(unit, operator, values, 1.0, background)

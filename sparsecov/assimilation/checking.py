@@ -10,6 +10,7 @@ from sparsecov.analysis.gain import Gain
 from sparsecov.analysis.leave_one_out import LeaveOneOut
 from sparsecov.analysis.problem import error_covariance
 from sparsecov.assimilation.observations import REJECTED, WITHHELD, Observations
+from sparsecov.assimilation.transforming import transformed_observations, without_negative
 from sparsecov.assimilation.validation import withheld
 from sparsecov.covariance.base import Covariance, layout_of
 from sparsecov.errors import counted, warn
@@ -27,19 +28,21 @@ def checked(
 ) -> Observations:
     """Give the status `REJECTED` to those over `k` deviations from their leave-one-out prediction.
 
-    The observations must have their R, and `background` is a vector (n,). None may be left.
+    The observations must have their R, and `background` is a vector (n,), transformed as the
+    model is. None may be left.
     """
     positive_number(k, "check")
-    approximate = False
+    observations, approximate = without_negative(observations, layout_of(covariance)), False
     while count := int(observations.used.sum()):
         used, operator = observations.used, observations.operator
-        errors = error_covariance(observations.errors, np.ones(count, dtype=bool))  # type: ignore[arg-type]
+        held = transformed_observations(observations, layout_of(covariance), background)
+        errors = error_covariance(held.errors, np.ones(count, dtype=bool))  # type: ignore[arg-type]
         # The preconditioner needs places.
         dense = count <= _MOST_DENSE or not layout_of(covariance).quantities
         solver = "observation" if dense else "auto"
         gain = Gain(covariance, operator, errors, solver=solver, n_solves=50, variances=False)
         approximate |= gain.solver == "iterative"
-        rows, innovation = used.copy(), observations.values[used] - operator @ background
+        rows, innovation = used.copy(), held.values[used] - operator @ background
         rows[used] = LeaveOneOut(gain).outliers(innovation, k)
         if rows.any():
             observations = observations.leaving_out(rows, REJECTED)

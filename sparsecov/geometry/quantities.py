@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from sparsecov.geometry.logarithm import Transform
 from sparsecov.geometry.mesh import Mesh
 
 Place = Grid | Mesh
+Kind = TypeVar("Kind", Grid, Mesh)
 
 # The attribute of a place that holds the one level that was chosen, and begins those about it.
 SELECTED = "selected_level"
@@ -240,3 +241,11 @@ def same_horizontal(first: Place, second: Place) -> bool:
         )
         for a, b in pairs
     )
+
+
+def transform_of(place: Place) -> Transform:
+    return place._transform
+
+
+def with_transform(place: Kind, transform: Transform) -> Kind:
+    return replace(place, _transform=transform)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsecov._atomic import require_space
 from sparsecov.covariance.base import Covariance, copy_with, layout_of
-from sparsecov.geometry.quantities import SELECTED
+from sparsecov.geometry.quantities import SELECTED, transform_of
 from sparsecov.geometry.transforms import without_transforms
 from sparsecov.io.gridded import fields_file, stored_size
 
@@ -32,7 +32,7 @@ def write_draws(
         attrs = (
             {k: v for k, v in place.attrs.items() if not k.startswith(_CHOICES)} if place else {}
         )
-        if anomalies and place and place._transform.log:
+        if anomalies and place and transform_of(place).log:
             return {"long_name": f"anomaly of the logarithm of {place.name}", "units": "1"}
         return {key: attrs[key] for key in attrs if not (anomalies and key == "standard_name")}
 

@@ -15,7 +15,7 @@ from sparsecov.geometry.grid import Coordinate, Grid
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.logarithm import Transform
 from sparsecov.geometry.mesh import Mesh, Topology
-from sparsecov.geometry.quantities import Levels, Place, Positions, Quantity
+from sparsecov.geometry.quantities import Levels, Place, Positions, Quantity, transform_of
 from sparsecov.io.model_arrays import checksum, read_group, require_checksums, write_checked
 from sparsecov.io.netcdf import read_attributes, write_attributes, write_grid
 from sparsecov.samples.intake.screening import MAX_CELLS
@@ -101,7 +101,7 @@ def _write_place(group: Any, place: Place) -> None:
         description["grid_mapping"] = stored.get(mapping_among(place.coords) or "")
     elif not place.geographic:
         description |= {"grid_x": stored[place.x_name], "grid_y": stored[place.y_name]}
-    transform = place._transform
+    transform = transform_of(place)
     description |= {
         "grid_quantity": place.name,
         "grid_transform": "log" if transform.log else None,

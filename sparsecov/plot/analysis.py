@@ -149,7 +149,8 @@ def _contents(analysis: Analysis | xr.Dataset) -> tuple[Layout, dict[str, Floats
     if isinstance(analysis, Analysis):
         if not layout_of_analysis(analysis).quantities:
             raise InputError("the covariance has no grid, so the analysis cannot be mapped")
-        return layout_of_analysis(analysis), fields_of(analysis)
+        shown = {name: values for name, values in fields_of(analysis).items() if name in _PANELS}
+        return layout_of_analysis(analysis), shown
     prefixes = analysis_prefixes(analysis.data_vars) if isinstance(analysis, xr.Dataset) else []
     if not prefixes:
         raise InputError("expected an Analysis, or a dataset that sparsecov analyze wrote")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from sparsecov.errors import InputError, NoEstimateError, warn
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.logarithm import Transform
+from sparsecov.geometry.quantities import with_transform
 from sparsecov.linalg.threads import thread_count
 from sparsecov.parallel.tasks import heartbeat
 from sparsecov.samples.anomalies import Climatology, freedom_left
@@ -56,7 +57,7 @@ def read_field(
         if np.isfinite(total).all() and np.all(low < high):
             warn_of_undeclared_marks(low, high)
             grid = Grid.from_mask(np.ones(data.shape[1:], dtype=bool))
-            grid = replace(grid, _transform=Transform(never_negative=bool(low.min() >= 0)))
+            grid = with_transform(grid, Transform(never_negative=bool(low.min() >= 0)))
             data = Field(
                 _Surveyed(values, total / len(data)),
                 np.arange(len(data)),

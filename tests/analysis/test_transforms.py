@@ -10,6 +10,7 @@ from scipy import stats
 
 import sparsecov
 from sparsecov import InputError, SparsecovWarning
+from sparsecov.assimilation.checking import checked
 from sparsecov.assimilation.preparing import prepare
 from sparsecov.assimilation.transforming import transformed_observations
 from sparsecov.cli.main import main
@@ -216,3 +217,21 @@ def test_the_stored_file_keeps_its_transform(capsys):
     np.testing.assert_allclose(stored.sample(9, rng=0), gaussian)
     assert not main(["info", str(path)])
     assert "rain=log:0.5" in capsys.readouterr().out
+
+
+def test_the_figure_has_the_usual_panels(model):
+    from matplotlib.figure import Figure
+
+    axes = Figure().subplots(1, 3)
+    sparsecov.plot.plot_analysis(
+        sparsecov.analyze(model, reports([1.0] * 4), sigma_o=0.1), axes=axes
+    )
+    assert all(ax.collections or ax.images for ax in axes)
+
+
+def test_the_check_judges_logarithms(model):
+    table = reports(model.sample(rng=3)[0], np.arange(20))
+    table.loc[7, "value"] /= 50
+    unset = dict.fromkeys(["background", "background_var", "sel", "error_model", "observes"])
+    given = prepare(model, table, sigma_o=1e-4, interpolation="auto", table={}, **unset)[2]
+    assert np.flatnonzero(~checked(given, model, model.mean, 4).used).tolist() == [7]
