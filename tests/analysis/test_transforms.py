@@ -12,6 +12,7 @@ import sparsecov
 from sparsecov import InputError, SparsecovWarning
 from sparsecov.assimilation.checking import checked
 from sparsecov.assimilation.preparing import prepare
+from sparsecov.assimilation.transformed_feedback import transformed_feedback
 from sparsecov.assimilation.transforming import transformed_observations
 from sparsecov.cli.main import main
 from sparsecov.comparison import compare, fit_estimator
@@ -235,3 +236,18 @@ def test_the_check_judges_logarithms(model):
     unset = dict.fromkeys(["background", "background_var", "sel", "error_model", "observes"])
     given = prepare(model, table, sigma_o=1e-4, interpolation="auto", table={}, **unset)[2]
     assert np.flatnonzero(~checked(given, model, model.mean, 4).used).tolist() == [7]
+
+
+def test_feedback_is_in_the_users_units_and_judges_the_withheld_by_logarithms(model):
+    values = np.array([0.6, 2.0, 3.0, 0.4])
+    unset = dict.fromkeys(["background", "background_var", "sel", "error_model", "observes"])
+    given = prepare(model, reports(values), sigma_o=1e-4, interpolation="auto", table={}, **unset)[
+        2
+    ]
+    given, errors = given.leaving_out(values == 3, "withheld"), np.full(4, 0.5)
+    table = transformed_feedback(given, layout_of(model), model.mean, np.zeros(20), None, errors)
+    exact = stats.lognorm(0.5)
+    np.testing.assert_allclose(table["innovation"], values - np.exp(model.mean[CELLS]))
+    np.testing.assert_allclose(table["analysis_residual"], values - 1)
+    np.testing.assert_allclose(table["analysis_error"], np.hypot(exact.std(), exact.mean() - 1))
+    np.testing.assert_allclose(table["withheld_deviations"].dropna(), [np.log(3) / 0.5], 1e-6)
