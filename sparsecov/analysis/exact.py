@@ -62,5 +62,6 @@ def optimal_interpolation(
         increment,
         posterior.diagonal(),
         chi_square=distance / len(problem.innovation),
+        _gain=gain,
         covariance=copy_with(posterior, mean=problem.background + increment, grid=covariance.grid),
     )

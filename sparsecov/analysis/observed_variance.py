@@ -17,6 +17,8 @@ _SOLVES_A_FACTOR = 100
 
 def observed_variance(covariance: Covariance, operator: sp.csr_array) -> Floats:
     """Exactly, by a product for each row of H, or by one selected inverse of a sparse C⁻¹."""
+    if not operator.shape[0]:
+        return np.zeros(0)
     if isinstance(covariance, SparsePrecision) and operator.shape[0] > _SOLVES_A_FACTOR:
         pattern = LowerPattern.of(abs(covariance.precision) + abs(operator).T @ abs(operator))
         factor = SymbolicCholesky(pattern).factor(pattern.values_of(covariance.precision))

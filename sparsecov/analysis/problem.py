@@ -202,6 +202,11 @@ def _require_adjoint(operator: LinearOperator) -> None:
         )
 
 
+def background_vector(covariance: Covariance, background: Any) -> Floats:
+    """x_b (n,), from any form that the solvers take."""
+    return _background(covariance, background)[0]
+
+
 def _background(covariance: Covariance, background: Any) -> tuple[Floats, Callable[[Floats], Any]]:
     if background is None:
         return covariance.mean, np.asarray

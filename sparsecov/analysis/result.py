@@ -200,6 +200,10 @@ class Analysis:
             found |= error_fields(layout, self._transformed[1], variance)
         return found
 
+    def _places_set_aside(self, quantity: int) -> dict[str, tuple[Floats, Floats]]:
+        """Where a quantity's "rejected" and "withheld" observations lie."""
+        return {}
+
     def _summary(self) -> dict[str, Any]:
         figures = {
             "method": self.method,
@@ -269,4 +273,16 @@ def field_attrs(name: str, grid: Place | None) -> dict[str, str]:
     return attrs
 
 
-fields_of, summary_of = Analysis._fields, Analysis._summary
+def summary_of(result: Analysis) -> dict[str, Any]:
+    return result._summary()
+
+
+def gain_of(result: Analysis) -> Gain | None:
+    return result._gain
+
+
+def places_set_aside(result: Analysis, quantity: int) -> dict[str, tuple[Floats, Floats]]:
+    return result._places_set_aside(quantity)
+
+
+fields_of = Analysis._fields

@@ -7,8 +7,10 @@ from typing import Any
 
 from sparsecov._arrays import Seed
 from sparsecov._atomic import PathLike
-from sparsecov.analysis import Analysis
+from sparsecov.analysis.problem import background_vector
+from sparsecov.analysis.result import gain_of
 from sparsecov.assimilation.background import paths_in
+from sparsecov.assimilation.checking import screened, warn_of_gross_errors
 from sparsecov.assimilation.merging import merge_in_tiles
 from sparsecov.assimilation.observation_errors import with_tuned_errors
 from sparsecov.assimilation.observations import ON_LAND, OUTSIDE
@@ -16,6 +18,8 @@ from sparsecov.assimilation.preparing import prepare
 from sparsecov.assimilation.results import TableAnalysis
 from sparsecov.assimilation.solving import CORRECTIONS, checked_settings, choose_method, solve
 from sparsecov.covariance.base import Covariance, layout_of
+from sparsecov.covariance.scaled import inflated
+from sparsecov.errors import InputError
 
 
 def analyze(
@@ -30,6 +34,8 @@ def analyze(
     observes: Mapping[str, str] | None = None,
     interpolation: str = "auto",
     inflation: float | None = None,
+    check: float | None = None,
+    withhold: float | None = None,
     superob_km: float | None = None,
     method: str | None = None,
     max_observations: int | None = None,
@@ -40,7 +46,7 @@ def analyze(
     n_draws: int | None = None,
     rng: Seed = None,
     **table: Any,
-) -> Analysis:
+) -> TableAnalysis:
     """Analyse a table of observations with a model, as the command `sparsecov analyze` does.
 
     Args:
@@ -55,6 +61,10 @@ def analyze(
         observes: the model's quantity for each of the table's variables that is called otherwise.
         interpolation: "auto", "bilinear" or "nearest".
         inflation: a factor on B.
+        check: reject reports over so many standard deviations from what the background and the
+            other reports predict. 4 is usual.
+        withhold: the fraction of the stations to keep out, and to judge the analysis by. They
+            are drawn with `rng`, or the seed 0.
         superob_km: the width of tiles in which the observations are first merged.
         method: "exact", "local", "3dvar", "cressman" or "barnes". By default it is "exact", or
             with a warning "3dvar" with draws for a multiscale model that is too large for that.
@@ -65,7 +75,8 @@ def analyze(
 
     Returns:
         The analysis. Its fields are laid out like a background in memory, and otherwise are
-        vectors (n,); `to_xarray()` puts them on the model's coordinates.
+        vectors (n,); `to_xarray()` puts them on the model's coordinates. Its `feedback` is a
+        DataFrame of the input's rows, with their departures, errors and `status`.
 
     Raises:
         InputError: if a file or an option cannot be used, or no observation can.
@@ -82,6 +93,7 @@ def analyze(
         method or "exact",
         sigma_o=sigma_o,
         inflation=inflation,
+        check=check,
         max_observations=max_observations,
         radius_km=radius_km,
         box=box,
@@ -108,10 +120,22 @@ def analyze(
         rng = 0 if chosen and rng is None else rng
     if method not in CORRECTIONS:
         reports = with_tuned_errors(reports, covariance)
-    layout = layout_of(covariance)
+    layout, prior = layout_of(covariance), inflated(covariance, inflation or 1.0)
+    if check is not None or withhold is not None:
+        rng = 0 if withhold is not None and rng is None else rng
+        first_guess = background_vector(covariance, state)
+        reports = screened(reports, prior, first_guess, check=check, withhold=withhold, rng=rng)
+        if not reports.used.any():
+            raise InputError(
+                f"--check {check:g} rejects every observation; check their units, their errors "
+                "and the background"
+            )
     analysed = reports if superob_km is None else merge_in_tiles(reports, layout, superob_km)
     result = solve(covariance, state, analysed, method, settings, rng)
-    record = {**settings, "superob_km": superob_km, "seed": rng if "n_draws" in settings else None}
+    if check is None and method not in CORRECTIONS:
+        warn_of_gross_errors(analysed, result.innovation, result.residual, gain_of(result))
+    seed = rng if "n_draws" in settings or withhold else None
+    record = {**settings, "withhold": withhold, "superob_km": superob_km, "seed": seed}
     sources = {"model": model, "observations": observations, "error_model": error_model}
     for name, source in sources.items():
         record[name] = ", ".join(Path(path).name for path in paths_in(source)) or None
@@ -121,5 +145,6 @@ def analyze(
         **parts,
         _observations=reports,
         _analysed=analysed,
+        _prior=None if method in CORRECTIONS else prior,
         _record={name: value for name, value in record.items() if value is not None},
     )

@@ -13,7 +13,7 @@ from sparsecov.covariance.base import Covariance
 from sparsecov.covariance.scaled import inflated
 from sparsecov.errors import InputError, warn
 
-_WEIGHTS = ("sigma_o", "inflation", "error_model")
+_WEIGHTS = ("sigma_o", "inflation", "error_model", "check")
 _SETTINGS = {
     "exact": _WEIGHTS,
     "local": (*_WEIGHTS, "max_observations", "radius_km", "box"),

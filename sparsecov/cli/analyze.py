@@ -10,6 +10,7 @@ import click
 from sparsecov.cli.observations import as_arguments, input_paths, observation_options, sigma_option
 from sparsecov.cli.options import (
     COUNT,
+    OUTPUT_FILE,
     POSITIVE,
     check_outputs,
     json_option,
@@ -22,13 +23,26 @@ from sparsecov.cli.output import print_json, print_pairs, print_table
 from sparsecov.errors import InputError
 
 # Figures that mean little over quantities of different units.
-_IN_UNITS = ("innovation_mean", "innovation_rms", "residual_rms")
+_IN_UNITS: tuple[str, ...] = ("innovation_mean", "innovation_rms", "residual_rms")
+_IN_UNITS += ("withheld_background_rms", "withheld_rms")
 
 
 @click.command()
 @observation_options
 @sigma_option("Error standard deviation of the observations that have none in the table.")
 @click.option("--inflation", type=POSITIVE, metavar="F", help="Multiply the covariance by F.")
+@click.option(
+    "--check",
+    type=POSITIVE,
+    metavar="K",
+    help="Reject reports over K deviations from what the background and the others predict.",
+)
+@click.option(
+    "--withhold",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="FRACTION",
+    help="Keep this share of the stations out, and report the error and the cover there.",
+)
 @click.option(
     "--superob-km",
     type=POSITIVE,
@@ -69,6 +83,9 @@ _IN_UNITS = ("innovation_mean", "innovation_rms", "residual_rms")
     "--n-draws", type=COUNT, metavar="N", help="3dvar: give a variance, from N simulated analyses."
 )
 @output_option("Write the analysis, its increment and its variance here.", required=True)
+@click.option(
+    "--feedback", type=OUTPUT_FILE, help="Write each row's departures and status to this CSV file."
+)
 @plot_option("Draw the analysis and its error here.")
 @json_option
 def command(
@@ -76,30 +93,36 @@ def command(
     n_samples: int | None,
     seed: int | None,
     output: Path,
+    feedback: Path | None,
     figure_path: Path | None,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Analyze the observations in the table OBS with the covariance in MODEL."""
+    """Analyze the observations in the tables OBS with the covariance in MODEL."""
     from sparsecov.analysis.result import layout_of_analysis, summary_of
     from sparsecov.assimilation.analyzing import analyze
+    from sparsecov.assimilation.feedback import check_feedback_path
     from sparsecov.assimilation.results import (
         departures_by_quantity,
         observations_of,
         write_analysis,
     )
+    from sparsecov.io.tables.writing import write_csv
 
     if n_samples and method not in ("exact", "3dvar"):
         raise InputError("--n-samples belongs to --method exact or 3dvar")
     if n_samples or options["n_draws"]:
         seed = seed_to_record(seed)
-    elif seed is not None:
-        raise InputError("--seed is for the draw of --n-samples or --n-draws; give that too")
-    check_outputs(input_paths(options), output, figure_path=figure_path)
+    elif seed is not None and options["withhold"] is None:
+        raise InputError("--seed is for the draw of --n-samples or --n-draws, or for --withhold")
+    check_feedback_path(feedback)
+    check_outputs(input_paths(options), output, feedback, figure_path=figure_path)
     source = click.get_current_context().get_parameter_source("method")
     named = source is not click.core.ParameterSource.DEFAULT
     result = analyze(**as_arguments(options), method=method if named else None, rng=seed)
     write_analysis(output, result, n_samples, seed)
+    if feedback is not None:
+        write_csv(feedback, result.feedback)
     observations = observations_of(result)
     if figure_path is not None:
         from sparsecov.plot.analysis import plot_analysis

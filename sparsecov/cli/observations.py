@@ -32,7 +32,7 @@ def sigma_option(text: str) -> Callback:
 
 _OPTIONS = (
     click.argument("model", type=INPUT_FILE),
-    click.argument("observations", metavar="OBS", type=INPUT_FILE),
+    click.argument("observations", metavar="OBS...", nargs=-1, required=True, type=INPUT_FILE),
     click.option(
         "--background",
         type=GRIDDED_FILE,
@@ -87,7 +87,7 @@ def input_paths(options: dict[str, Any]) -> list[Path | None]:
     """The files that will be read with these options."""
     return [
         options["model"],
-        options["observations"],
+        *options["observations"],
         *options["background"],
         options["error_model"],
     ]

@@ -16,6 +16,7 @@ from sparsecov.analysis.result import (
     fields_of,
     layout_of_analysis,
     observed_quantities_of,
+    places_set_aside,
 )
 from sparsecov.errors import InputError
 from sparsecov.geometry.from_xarray import grid_of_field
@@ -38,6 +39,11 @@ _PANELS = {
     "increment": ("Analysis minus background", "increment", "signed"),
     "variance": ("Analysis error", "standard deviation", "positive"),
 }
+_MARKS: dict[str, dict[str, Any]] = {
+    "rejected": {"marker": "x", "c": "black"},
+    "withheld": {"marker": "o", "facecolors": "none", "edgecolors": "green"},
+}
+_MOST_DOTS = 2500
 
 
 def plot_analysis(
@@ -54,6 +60,7 @@ def plot_analysis(
     Args:
         analysis: a solver's result, or the dataset that `sparsecov analyze` wrote.
         lat, lon: the observations, which are marked on the last map; y and x on a projected mesh.
+            Thousands are thinned. Those that `analyze` rejected or withheld are on the increment.
         variable, level: of a state, the one quantity to show, and the level. By default each
             quantity gets a row of maps, at the level nearest to the surface.
         axes: one for each map; by default those of a new figure.
@@ -86,21 +93,36 @@ def plot_analysis(
         title = f"{layer}\n{title}" if len(layout.layers) > 1 else title
         draw_map(layer.place, shown, ax=ax, scale=scale, title=title, label=label)
         if lat is not None and lon is not None and name == list(fields)[-1]:
-            size = float(np.clip(1500 / max(np.size(lat), 1), 0.2, 12))
-            color = "white" if "variance" in fields else "black"
             own: Any = ...
             if observed is not None and observed.shape == np.shape(lat) == np.shape(lon):
                 own = observed == layer.quantity_number
-            mark_points(
-                ax,
-                layer.place,
-                np.asarray(lat)[own],
-                np.asarray(lon)[own],
-                s=size,
-                c=color,
-                linewidths=0,
-            )
+            north, east = _thinned(np.asarray(lat)[own], np.asarray(lon)[own])
+            size = float(np.clip(1500 / max(north.size, 1), 0.2, 12))
+            color = "white" if "variance" in fields else "black"
+            mark_points(ax, layer.place, north, east, s=size, c=color, linewidths=0)
+        if isinstance(analysis, Analysis) and name == "increment":
+            _mark_set_aside(ax, layer, places_set_aside(analysis, layer.quantity_number))
     return cast(Figure, panels[0].figure.figure)
+
+
+def _mark_set_aside(ax: Axes, layer: Layer, places: dict[str, tuple[Floats, Floats]]) -> None:
+    for status, (lat, lon) in places.items():
+        north, east = _thinned(lat, lon, _MOST_DOTS // 5)
+        style = {"s": 18, "linewidths": 0.8, "label": f"{status} ({len(lat):,})", **_MARKS[status]}
+        mark_points(ax, layer.place, north, east, **style)
+    if places:
+        ax.legend(fontsize="x-small", loc="lower left")
+
+
+def _thinned(lat: Floats, lon: Floats, most: int = _MOST_DOTS) -> tuple[Floats, Floats]:
+    """Of over `most` points, one in each of so many tiles. A lone point is never lost."""
+    if lat.size <= most or lat.shape != lon.shape:
+        return lat, lon
+    points = np.column_stack([lat.ravel(), lon.ravel()])
+    points = points[np.isfinite(points).all(axis=1)]
+    tiles = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-12)
+    kept = np.unique((tiles * (most**0.5 - 1)).astype(int), axis=0, return_index=True)[1]
+    return points[kept, 0], points[kept, 1]
 
 
 def _rows(layout: Layout, variable: str | None, level: float | None) -> list[Layer]:
