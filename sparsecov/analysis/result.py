@@ -277,6 +277,10 @@ def summary_of(result: Analysis) -> dict[str, Any]:
     return result._summary()
 
 
+def transformed_of(result: Analysis) -> tuple[Floats, Floats, Floats | None] | None:
+    return result._transformed
+
+
 def gain_of(result: Analysis) -> Gain | None:
     return result._gain
 

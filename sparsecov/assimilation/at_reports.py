@@ -8,10 +8,17 @@ import scipy.sparse as sp
 
 from sparsecov._arrays import Floats
 from sparsecov.analysis.observed_variance import observed_variance
-from sparsecov.analysis.result import Analysis, fields_of, gain_of
+from sparsecov.analysis.result import (
+    Analysis,
+    fields_of,
+    gain_of,
+    layout_of_analysis,
+    transformed_of,
+)
 from sparsecov.analysis.signal import signal_of
 from sparsecov.assimilation.feedback import feedback_table
 from sparsecov.assimilation.observations import Observations
+from sparsecov.assimilation.transformed_feedback import transformed_feedback
 from sparsecov.covariance.base import Covariance
 from sparsecov.covariance.precision import SparsePrecision
 
@@ -26,14 +33,13 @@ def feedback_of(
 ) -> pd.DataFrame:
     """The feedback of an analysis that used B = `prior`, or none."""
     operator, fields = observations.seen_operator, fields_of(result)
+    before = None if prior is None else _background_error(prior, operator)
+    errors = before, _analysis_error(result, operator)
+    if held := transformed_of(result):
+        return transformed_feedback(observations, layout_of_analysis(result), *held[:2], *errors)
     analysis = operator @ fields["analysis"]
-    return feedback_table(
-        observations,
-        analysis - operator @ fields["increment"],
-        analysis,
-        None if prior is None else _background_error(prior, operator),
-        _analysis_error(result, operator),
-    )
+    background = analysis - operator @ fields["increment"]
+    return feedback_table(observations, background, analysis, *errors)
 
 
 def _background_error(prior: Covariance, operator: sp.csr_array) -> Floats:
@@ -51,7 +57,8 @@ def _analysis_error(result: Analysis, operator: sp.csr_array) -> Floats | None:
         return None
     if (gain := gain_of(result)) is None or result.variance_relative_error is None:
         # Local interpolation knows no covariances between cells. This is the upper bound.
-        return abs(operator) @ np.sqrt(fields_of(result)["variance"])
+        variance = held[2] if (held := transformed_of(result)) else fields_of(result)["variance"]
+        return abs(operator) @ np.sqrt(np.asarray(variance))
     count = round(2 / result.variance_relative_error**2)
     squares = sum(np.square(operator @ draws.T).sum(axis=1) for draws in gain.draws(count, 0))
     return np.sqrt(squares / count)

@@ -14,6 +14,7 @@ from sparsecov.assimilation.transforming import transformed_observations, withou
 from sparsecov.assimilation.validation import withheld
 from sparsecov.covariance.base import Covariance, layout_of
 from sparsecov.errors import counted, warn
+from sparsecov.geometry.transforms import logged
 
 _log = logging.getLogger(__name__)
 
@@ -80,6 +81,8 @@ def warn_of_gross_errors(
     observations: Observations, innovation: Floats, residual: Floats, gain: Gain | None
 ) -> None:
     """Name the check if a few used reports stand out, by what the analysis has at hand."""
+    # The departures are in the user's units, which a gain of logarithms cannot take.
+    gain = None if gain and logged(layout_of(gain.signal.covariance)) else gain
     if gain and gain.solver == "observation" and len(residual) <= _MOST_DENSE:
         sizes = abs(LeaveOneOut(gain).deviations(innovation))
     else:

@@ -251,3 +251,18 @@ def test_feedback_is_in_the_users_units_and_judges_the_withheld_by_logarithms(mo
     np.testing.assert_allclose(table["analysis_residual"], values - 1)
     np.testing.assert_allclose(table["analysis_error"], np.hypot(exact.std(), exact.mean() - 1))
     np.testing.assert_allclose(table["withheld_deviations"].dropna(), [np.log(3) / 0.5], 1e-6)
+
+
+@pytest.mark.filterwarnings("error::sparsecov.SparsecovWarning")
+@pytest.mark.parametrize("options", [{}, {"method": "local", "max_observations": 20}])
+def test_withheld_reports_are_those_of_the_logarithms_exponentiated(model, options):
+    values, cells = model.sample(rng=3)[0], np.arange(20)
+    ours = sparsecov.analyze(model, reports(values, cells), sigma_o=1e-5, withhold=0.3, **options)
+    plain = fit_estimator(np.log(lognormal()), "ledoit-wolf")
+    table = reports(np.log(values), cells).assign(error=1e-5 / values)
+    logs = sparsecov.analyze(plain, table, withhold=0.3, **options).feedback
+    for name in "background", "analysis":
+        np.testing.assert_allclose(ours.feedback[name], np.exp(logs[name]), 1e-4)
+    deviations = [rows["withheld_deviations"].dropna() for rows in (ours.feedback, logs)]
+    assert len(deviations[0]) == 6
+    np.testing.assert_allclose(*deviations, atol=1e-4)
