@@ -10,7 +10,9 @@ from sparsecov.assimilation import checking
 from sparsecov.assimilation.checking import checked
 from sparsecov.assimilation.observation_errors import with_stated_errors
 from sparsecov.assimilation.placing import place
-from sparsecov.covariance.base import layout_of
+from sparsecov.cli.main import main
+from sparsecov.covariance.base import copy_with, layout_of
+from sparsecov.geometry.transforms import Transform, with_transforms
 
 SIDE, SIGMA = 20, 0.1
 
@@ -91,3 +93,47 @@ def test_a_storm_stays_if_five_stations_see_it(model):
     assert rejected(model, table) == []
     assert rejected(model, table[:1]) == [0]
     assert rejected(model, table.assign(value=table.value * [0, 1, 0, 0, 0])) == [1]
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_feedback_agrees_with_dense_algebra(model, log):
+    table = reports(model, 150, 2)
+    operator = placed(model, table).operator
+    if log:
+        layout = with_transforms(layout_of(model), [Transform(log=True)])
+        model, table["value"] = copy_with(model * 0.01, layout=layout), np.exp(table.value / 10)
+    result = sparsecov.analyze(model, table, sigma_o=SIGMA, withhold=0.2)
+    feedback, used = result.feedback, (result.feedback.status == "used").to_numpy()
+    assert used.sum() == 120
+    np.testing.assert_allclose(feedback.analysis_residual[used], result.residual, atol=1e-9)
+    np.testing.assert_allclose(feedback.innovation[used], result.innovation, atol=1e-9)
+    assert result.to_xarray().attrs["withheld_cover"] > 0.85
+    if not log:
+        prior = signal(model, operator)
+        gain = np.linalg.solve(prior[np.ix_(used, used)] + SIGMA**2 * np.eye(120), prior[used]).T
+        np.testing.assert_allclose(feedback.analysis, gain @ table.value[used])
+        np.testing.assert_allclose(feedback.background_error**2, prior.diagonal())
+        np.testing.assert_allclose(feedback.analysis_error**2, np.diag(prior - gain @ prior[used]))
+
+
+def test_the_command_writes_feedback_that_residuals_reads(model, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = reports(model, 300, 3).assign(time="2020-01-01", station=np.arange(300) // 2)
+    table.loc[0, "value"], table.loc[1, "lat"], table.loc[2, "value"] = 60, 70, np.nan
+    table[:100].to_csv("a.csv", index=False)
+    table[100:].to_csv("b.csv", index=False)
+    sparsecov.save(model, "m.nc")
+    command = ["analyze", "m.nc", "a.csv", "b.csv", "--sigma-o", "0.1", "-o", "out.nc"]
+    assert main(command) == 0
+    assert "--check 4" in capsys.readouterr().err
+    options = "--check 4 --withhold 0.2 --feedback f.csv --plot f.png"
+    assert main(command + options.split()) == 0
+    assert "withheld_cover" in capsys.readouterr().out.replace(" ", "_")
+    feedback = pd.read_csv("f.csv")
+    assert feedback.status[:3].tolist() == ["rejected", "outside", "incomplete"]
+    assert (feedback[4:].groupby("station").status.nunique() == 1).all()
+    with pytest.warns(UserWarning, match="rejected"):
+        read = sparsecov.read_table("f.csv")
+    np.testing.assert_allclose(read.value, feedback.innovation[3:])
+    assert read.analysis_residual.count() == (feedback.status == "used").sum()
+    assert main(["residuals", "f.csv", "--method", "desroziers"]) == 0
