@@ -17,6 +17,7 @@ from sparsecov.assimilation.observations import ON_LAND, OUTSIDE
 from sparsecov.assimilation.preparing import prepare
 from sparsecov.assimilation.results import TableAnalysis
 from sparsecov.assimilation.solving import CORRECTIONS, checked_settings, choose_method, solve
+from sparsecov.assimilation.state_output import check_state_output, write_state_output
 from sparsecov.covariance.base import Covariance, layout_of
 from sparsecov.covariance.scaled import inflated
 from sparsecov.errors import InputError
@@ -45,6 +46,7 @@ def analyze(
     max_iterations: int | None = None,
     n_draws: int | None = None,
     rng: Seed = None,
+    state_output: PathLike | None = None,
     **table: Any,
 ) -> TableAnalysis:
     """Analyse a table of observations with a model, as the command `sparsecov analyze` does.
@@ -71,6 +73,8 @@ def analyze(
         max_observations, box: as for `local_interpolation`.
         radius_km: as for `local_interpolation`, or one for each pass of successive corrections.
         tolerance, max_iterations, n_draws, rng: as for `variational_analysis`.
+        state_output: where to write a copy of the background's file with the analysed values; a
+            folder if it has several.
         **table: the options of `read_table` that choose and parse rows, such as `where`.
 
     Returns:
@@ -89,6 +93,7 @@ def analyze(
         >>> sparsecov.analyze(model, reports, sigma_o=1.0).analysis.round(2)
         array([0. , 1.5, 0. , 0. ])
     """
+    check_state_output(state_output, background, [model, observations, error_model])
     settings = checked_settings(
         method or "exact",
         sigma_o=sigma_o,
@@ -136,6 +141,8 @@ def analyze(
         warn_of_gross_errors(analysed, result.innovation, result.residual, gain_of(result))
     seed = rng if "n_draws" in settings or withhold else None
     record = {**settings, "withhold": withhold, "superob_km": superob_km, "seed": seed}
+    if state_output is not None:
+        write_state_output(state_output, result, background, background_var, sel)
     sources = {"model": model, "observations": observations, "error_model": error_model}
     for name, source in sources.items():
         record[name] = ", ".join(Path(path).name for path in paths_in(source)) or None

@@ -6,6 +6,7 @@ from typing import Any
 from sparsecov._atomic import PathLike
 from sparsecov.analysis.result import Analysis, fields_of, layout_of_analysis
 from sparsecov.assimilation.background import paths_in
+from sparsecov.assimilation.preparing import _words
 from sparsecov.errors import InputError
 
 
@@ -21,9 +22,9 @@ def check_state_output(output: PathLike | None, background: Any, inputs: Sequenc
 
 
 def write_state_output(
-    output: PathLike, result: Analysis, background: Any, names: Sequence[str], sel: Sequence[str]
+    output: PathLike, result: Analysis, background: Any, names: Any, sel: Any
 ) -> None:
     from sparsecov.io.fields.write_back import write_state
 
     layout, state = layout_of_analysis(result), fields_of(result)["analysis"]
-    write_state(output, paths_in(background), layout, state, names=names, sel=sel)
+    write_state(output, paths_in(background), layout, state, names=_words(names), sel=_words(sel))

@@ -86,6 +86,12 @@ _IN_UNITS += ("withheld_background_rms", "withheld_rms")
 @click.option(
     "--feedback", type=OUTPUT_FILE, help="Write each row's departures and status to this CSV file."
 )
+@click.option(
+    "--state-output",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Write a copy of the background file with the analysed values; of several, a folder.",
+)
 @plot_option("Draw the analysis and its error here.")
 @json_option
 def command(
@@ -116,6 +122,11 @@ def command(
     elif seed is not None and options["withhold"] is None:
         raise InputError("--seed is for the draw of --n-samples or --n-draws, or for --withhold")
     check_feedback_path(feedback)
+    if (state := options["state_output"]) and any(
+        path and path.resolve().is_relative_to(state.resolve())
+        for path in (output, feedback, figure_path)
+    ):
+        raise InputError(f"another output is or lies in {state}; give --state-output its own name")
     check_outputs(input_paths(options), output, feedback, figure_path=figure_path)
     source = click.get_current_context().get_parameter_source("method")
     named = source is not click.core.ParameterSource.DEFAULT
