@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sparsecov.analysis.gain import Gain
 from sparsecov.analysis.problem import ErrorLike, OperatorLike, Problem
 from sparsecov.analysis.result import Analysis
+from sparsecov.analysis.reuse import kept_gain
 from sparsecov.covariance.base import Covariance, copy_with
 from sparsecov.errors import InputError
 
@@ -53,7 +54,8 @@ def optimal_interpolation(
         raise InputError(f"solver must be auto, precision or observation, not {solver!r}")
     problem = Problem.of(covariance, operator, values, error_variance, background)
     wanted = "exact" if solver == "auto" else solver
-    gain = Gain(covariance, problem.operator, problem.errors, solver=wanted)
+    parts = covariance, problem.operator, problem.errors
+    gain = kept_gain(*parts, lambda: Gain(*parts, solver=wanted))
     increment, distance = gain.update(problem.innovation)
     posterior = gain.posterior
     return Analysis._of(

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsecov._arrays import Floats
+from sparsecov.analysis.reuse import kept_spread
 from sparsecov.analysis.signal import Signal
 from sparsecov.covariance.base import Covariance
 from sparsecov.errors import InputError
@@ -49,14 +50,15 @@ class DenseSystem:
             "use 3D-Var or local interpolation, or merge them into super-observations",
         )
         matrix = np.empty((count, count))
-        kept = np.empty((count, size)) if keep_spread and count * size <= _KEPT_VALUES else None
+        wanted, known = keep_spread and count * size <= _KEPT_VALUES, kept_spread(signal)
+        kept = np.empty((count, size)) if wanted and known is None else known
         for rows, unit in unit_blocks(signal, "forming HBHᵀ"):
-            if kept is not None:
+            if kept is not None and known is None:
                 kept[rows] = signal.spread(unit)
             matrix[rows] = signal.times(unit) if kept is None else signal.observe(kept[rows])
             matrix[rows] += errors.matvec(unit)
         system = cls(matrix)
-        if kept is not None:
+        if wanted and kept is not None:
             system.explained = np.square(system.whiten(kept)).sum(axis=0)
         return system
 
