@@ -60,6 +60,7 @@ nav:
       - Compare estimators: compare.md
       - Make an analysis: analysis.md
       - Positive quantities: positive.md
+      - Dates and seasons: dates.md
       - Draw figures: plots.md
       - DART, GSI, JEDI and NEMO: systems.md
       - Tune your own system: tuning-your-system.md

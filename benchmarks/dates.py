@@ -71,7 +71,8 @@ def measure(folder: Path, truth: xr.DataArray, fixed: bool, quick: bool) -> list
     return [
         Figure(f"{name}: error, K", error),
         Figure(f"{name}: over that of clean reports", error / clean, at_most=1.03),
-        Figure(f"{name}: cover of 95% bars", cover, at_least=0.92, at_most=0.98),
+        Figure(f"{name}: cover of 95% bars", cover, at_least=0.92),
+        Figure(f"{name}: share outside them", 1 - cover, at_least=0.02),
         Figure(f"{name}: good reports rejected", rejected[~table.gross].mean(), at_most=0.005),
         Figure(f"{name}: gross errors rejected", rejected[table.gross].mean()),
         Figure(f"{name}: seconds for one date", one),

@@ -20,6 +20,7 @@ NAMES = (
     "residuals_fit",
     "residuals_compact",
     "analysis",
+    "dates",
     "positive",
     "gcv",
     "spectral",

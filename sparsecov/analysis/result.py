@@ -290,3 +290,6 @@ def places_set_aside(result: Analysis, quantity: int) -> dict[str, tuple[Floats,
 
 
 fields_of = Analysis._fields
+
+
+analysis_of = Analysis._of

@@ -69,7 +69,7 @@ def kept_gain(
     if store.gain[0] != key:
         store.gain = None, None  # so that two factors are never held at once
         store.gain = key, make()
-    return store.gain[1]  # type: ignore[no-any-return]
+    return store.gain[1]
 
 
 def _store_for(covariance: Covariance, operator: Any) -> _Store | None:

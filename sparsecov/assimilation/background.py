@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsecov._arrays import is_labelled
 from sparsecov.analysis.background import StoredBackground
+from sparsecov.assimilation.dated_backgrounds import Backgrounds, at_time
 from sparsecov.cf.units import units_differ
 from sparsecov.covariance.anisotropic import AnisotropicCovariance
 from sparsecov.covariance.base import Covariance, copy_with, layout_of
@@ -16,7 +17,6 @@ from sparsecov.covariance.isotropic import IsotropicCovariance, on_grid
 from sparsecov.errors import InputError, warn
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.state_arrays import match_single_field
-from sparsecov.geometry.transforms import from_transformed
 
 
 def paths_in(source: Any) -> list[Any]:
@@ -26,9 +26,16 @@ def paths_in(source: Any) -> list[Any]:
 
 
 def model_and_background(
-    covariance: Covariance, background: Any, names: Sequence[str], sel: Sequence[str]
+    covariance: Covariance,
+    background: Any,
+    names: Sequence[str],
+    sel: Sequence[str],
+    each_time: bool = False,
 ) -> tuple[Covariance, Any]:
-    """The model, which has places now, and the background as the solvers take it."""
+    """The model, which has places now, and the background as the solvers take it.
+
+    For `each_time` that is `Backgrounds`, and otherwise None for the model's mean.
+    """
     paths = paths_in(background)
     if not paths and (names or sel):
         raise InputError("--background-var and --sel choose from a --background file; give one")
@@ -39,15 +46,17 @@ def model_and_background(
         from sparsecov.io.fields.background import open_background, unknowns_of
 
         opened = open_background(paths, layout, names, sel)
-        layout = layout_of(covariance := _where_it_holds(covariance, opened[0][0]))
+        layout = layout_of(covariance := _where_it_holds(covariance, at_time(opened[0][0])))
+        if each_time:
+            return covariance, Backgrounds(covariance, opened=opened)
         arrays = {q.name: array for q, (array, _) in zip(layout.quantities, opened, strict=True)}
         return covariance, StoredBackground(unknowns_of(opened, layout), arrays)
     if background is not None:
         _warn_of_other_units(background, layout)
-        return _where_it_holds(covariance, background), background
-    if any(str(q.attrs.get("long_name")).startswith("NMC difference") for q in layout.quantities):
+        covariance = _where_it_holds(covariance, at_time(background))
+    elif any(str(q.attrs.get("long_name")).startswith("NMC difference") for q in layout.quantities):
         warn("this model's mean is a difference of forecasts, not a state; give --background")
-    return covariance, from_transformed(layout, covariance.mean)
+    return covariance, Backgrounds(covariance, background) if each_time else background
 
 
 def _warn_of_other_units(background: Any, layout: Layout) -> None:
@@ -88,7 +97,7 @@ def _from_stations(
         background = open_array(paths[:1], var=name, sel=sel)
     elif not is_labelled(background):
         raise InputError("the model was fitted at stations; give --background for its grid")
-    return _on_grid_of(covariance, background)
+    return _on_grid_of(covariance, at_time(background))
 
 
 def _holds_anywhere(covariance: Covariance) -> bool:

@@ -4,14 +4,14 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sparsecov._arrays import Floats, Seed, positive_number
+from sparsecov._arrays import Floats, positive_number
 from sparsecov.analysis.gain import Gain
 from sparsecov.analysis.leave_one_out import LeaveOneOut
 from sparsecov.analysis.problem import error_covariance
 from sparsecov.assimilation.observations import REJECTED, WITHHELD, Observations
 from sparsecov.assimilation.transforming import transformed_observations, without_negative
-from sparsecov.assimilation.validation import withheld
 from sparsecov.covariance.base import Covariance, layout_of
 from sparsecov.errors import counted, warn
 from sparsecov.geometry.transforms import logged
@@ -58,20 +58,18 @@ def screened(
     observations: Observations,
     covariance: Covariance,
     background: Floats,
-    *,
     check: float | None,
-    withhold: float | None,
-    rng: Seed,
+    held: NDArray[np.bool_],
 ) -> Observations:
-    """Withhold and check, as far as each is asked for.
+    """Withhold the rows that are `held` (p,), and check if that is asked for.
 
     The withheld have no say in which others are used. Gross errors among them are rejected too.
     """
-    kept = observations if withhold is None else withheld(observations, withhold, rng)
+    kept = observations.leaving_out(held, WITHHELD) if held.any() else observations
     if check is None:
         return kept
     kept = checked(kept, covariance, background, check)
-    if withhold is None:
+    if not held.any():
         return kept
     gross = checked(observations, covariance, background, check).status == REJECTED
     return replace(kept, status=np.where(gross & (kept.status == WITHHELD), REJECTED, kept.status))

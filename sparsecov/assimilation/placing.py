@@ -19,17 +19,19 @@ from sparsecov.errors import InputError, counted, warn
 from sparsecov.geometry.layout import Layout
 
 
-def place(frame: pd.DataFrame, covariance: Covariance, interpolation: str) -> Observations:
+def place(
+    frame: pd.DataFrame, covariance: Covariance, interpolation: str, each_time: bool = False
+) -> Observations:
     """The rows of a table with their H, and the status of those that the model cannot see."""
-    layout = layout_of(covariance)
+    layout, time = layout_of(covariance), () if each_time else ("time",)
     if layout.grid is None:
         operator = operator_for(covariance, frame, interpolation)
-        _warn_if_mixed(frame, ("time",))
+        _warn_if_mixed(frame, time)
         _warn_of_unused_levels(layout, frame)
     else:
         others = _of_other_quantities(layout, frame)
         level = ["level"] if layout.quantities[0].selected_level is None else []
-        _warn_if_mixed(frame[~others], ("time", *level, "type", "variable"))
+        _warn_if_mixed(frame[~others], (*time, *level, "type", "variable"))
         operator = operator_for(covariance, frame.filter(["lat", "lon", "level"]), interpolation)
     status = np.select([operator.outside, operator.on_land], [OUTSIDE, ON_LAND], USED)
     placed = Observations(frame, status.astype(object), operator.matrix, is_projected(layout))
@@ -111,4 +113,6 @@ def _warn_if_mixed(frame: pd.DataFrame, columns: tuple[str, ...]) -> None:
             warn(
                 f"the table has {count} different {column}s, and all are taken to observe the "
                 f"same field; choose among them with --where {column}=..."
+                + ", or analyze with --each-time"
+                * (column == "time")
             )

@@ -5,7 +5,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from sparsecov.assimilation.background import model_and_background
+from sparsecov.assimilation.dated_backgrounds import mean_state
 from sparsecov.assimilation.observation_errors import Sigma, with_stated_errors
 from sparsecov.assimilation.observations import Observations
 from sparsecov.assimilation.placing import place, warn_of_unusable
@@ -27,20 +30,30 @@ def prepare(
     observes: Any,
     interpolation: str,
     table: Mapping[str, Any],
+    each_time: bool = False,
 ) -> tuple[Covariance, Any, Observations]:
     """Return B, x_b, and the observations with H and their stated R. See `analyze`."""
     if isinstance(model, str | os.PathLike):
         model = load(model)
     covariance, state = model_and_background(
-        require_covariance(model, "the model"), background, _words(background_var), _words(sel)
+        require_covariance(model, "the model"),
+        background,
+        _words(background_var),
+        _words(sel),
+        each_time,
     )
     layout = layout_of(covariance)
     frame, discards = read_observations(source, layout, _words(observes), table)
-    observations = place(frame, covariance, interpolation)
+    observations = place(frame, covariance, interpolation, each_time)
     observations = replace(observations, discards=discards)
     observations = with_stated_errors(observations, layout, sigma_o, error_model)
     warn_of_unusable(observations)
     observations = without_negative(observations, layout)
+    if state is None:
+        times = observations.time
+        state = mean_state(
+            covariance, np.empty(0) if times is None else times[observations.used].to_numpy()
+        )
     return covariance, state, observations
 
 

@@ -10,7 +10,6 @@ from sparsecov._arrays import Seed, positive_number
 from sparsecov.analysis import costs
 from sparsecov.assimilation.observations import Observations
 from sparsecov.covariance.base import Covariance
-from sparsecov.covariance.scaled import inflated
 from sparsecov.errors import InputError, warn
 
 _WEIGHTS = ("sigma_o", "inflation", "error_model", "check")
@@ -64,7 +63,10 @@ def solve(
     settings: Mapping[str, Any],
     rng: Seed,
 ) -> analysis.Analysis:
-    """Analyse the used observations, with a warning if they lie far beyond what B and R allow."""
+    """Analyse the used observations, with a warning if they lie far beyond what B and R allow.
+
+    B is inflated already.
+    """
     operator, values = observations.operator, observations.values[observations.used]
     if method in CORRECTIONS:
         if (grid := covariance.grid) is None:
@@ -81,7 +83,7 @@ def solve(
         "3dvar": analysis.variational_analysis,
     }[method]
     result = solver(
-        inflated(covariance, settings.get("inflation", 1.0)),
+        covariance,
         operator,
         values,
         error_variance=observations.errors,
@@ -93,6 +95,6 @@ def solve(
         warn(
             f"the innovations are {result.chi_square**0.5:.3g} times as large as the covariances "
             "predict, so the variance is too small; check the units, the errors and the "
-            "background (a deseasoned model's mean has no seasons)"
+            "background (a model's seasons need reports with dates)"
         )
     return result

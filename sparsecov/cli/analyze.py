@@ -18,9 +18,11 @@ from sparsecov.cli.options import (
     plot_option,
     seed_option,
     seed_to_record,
+    with_comm_for,
 )
 from sparsecov.cli.output import print_json, print_pairs, print_table
 from sparsecov.errors import InputError
+from sparsecov.parallel.ranks import Comm
 
 # Figures that mean little over quantities of different units.
 _IN_UNITS: tuple[str, ...] = ("innovation_mean", "innovation_rms", "residual_rms")
@@ -82,6 +84,17 @@ _IN_UNITS += ("withheld_background_rms", "withheld_rms")
 @click.option(
     "--n-draws", type=COUNT, metavar="N", help="3dvar: give a variance, from N simulated analyses."
 )
+@click.option(
+    "--each-time",
+    is_flag=True,
+    help="Make one analysis for each time or --time-window. Under mpirun the ranks share them.",
+)
+@click.option(
+    "--checkpoint",
+    type=click.Path(path_type=Path),
+    metavar="FOLDER",
+    help="--each-time: save finished dates here; the same command then resumes.",
+)
 @output_option("Write the analysis, its increment and its variance here.", required=True)
 @click.option(
     "--feedback", type=OUTPUT_FILE, help="Write each row's departures and status to this CSV file."
@@ -94,6 +107,7 @@ _IN_UNITS += ("withheld_background_rms", "withheld_rms")
 )
 @plot_option("Draw the analysis and its error here.")
 @json_option
+@with_comm_for("each_time")
 def command(
     method: str,
     n_samples: int | None,
@@ -102,6 +116,9 @@ def command(
     feedback: Path | None,
     figure_path: Path | None,
     as_json: bool,
+    each_time: bool,
+    checkpoint: Path | None,
+    comm: Comm,
     **options: Any,
 ) -> None:
     """Analyze the observations in the tables OBS with the covariance in MODEL."""
@@ -115,10 +132,14 @@ def command(
     )
     from sparsecov.io.tables.writing import write_csv
 
+    single = {"--n-samples": n_samples, "--plot": figure_path}
+    single["--state-output"] = options["state_output"]
+    if each_time and (stray := [name for name in single if single[name]]):
+        raise InputError(f"{stray[0]} takes one date, not --each-time; choose it with --where")
     if n_samples and method not in ("exact", "3dvar"):
         raise InputError("--n-samples belongs to --method exact or 3dvar")
     if n_samples or options["n_draws"]:
-        seed = seed_to_record(seed)
+        seed = seed if each_time else seed_to_record(seed)  # ranks and restarts must agree
     elif seed is not None and options["withhold"] is None:
         raise InputError("--seed is for the draw of --n-samples or --n-draws, or for --withhold")
     check_feedback_path(feedback)
@@ -130,7 +151,15 @@ def command(
     check_outputs(input_paths(options), output, feedback, figure_path=figure_path)
     source = click.get_current_context().get_parameter_source("method")
     named = source is not click.core.ParameterSource.DEFAULT
-    result = analyze(**as_arguments(options), method=method if named else None, rng=seed)
+    arguments = as_arguments(options)
+    arguments.update(method=method if named else None, rng=seed)
+    if each_time:
+        from sparsecov.cli.analyze_dates import analyze_each_time
+
+        del arguments["state_output"]
+        analyze_each_time(arguments, output, feedback, checkpoint, as_json, comm)
+        return
+    result = analyze(**arguments, checkpoint=checkpoint)
     write_analysis(output, result, n_samples, seed)
     if feedback is not None:
         write_csv(feedback, result.feedback)

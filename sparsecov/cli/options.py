@@ -15,7 +15,7 @@ import click
 from sparsecov.cli.messages import Messages
 from sparsecov.errors import InputError
 from sparsecov.parallel.node import shared_node
-from sparsecov.parallel.ranks import Comm
+from sparsecov.parallel.ranks import Comm, is_root
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -291,6 +291,25 @@ def with_comm(callback: Callback) -> Callback:
 
     vars(on_every_rank)["uses_ranks"] = True
     return on_every_rank
+
+
+def with_comm_for(flag: str) -> Callback:
+    """Like `with_comm` if that flag is set. Otherwise the command runs on rank 0 alone."""
+
+    def decorate(callback: Callback) -> Callback:
+        on_every_rank = with_comm(callback)
+
+        @functools.wraps(on_every_rank)
+        def run(**options: Any) -> Any:
+            if options[flag]:
+                return on_every_rank(**options)
+            session = click.get_current_context().find_object(Session)
+            alone = session is None or is_root(session.comm)
+            return callback(comm=None, **options) if alone else None
+
+        return run
+
+    return decorate
 
 
 def uses_ranks(command: click.Command) -> bool:

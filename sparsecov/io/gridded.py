@@ -50,8 +50,26 @@ class FieldWriter:
         taken |= {old for old in axes if portable(old) in {*taken, *axes} - {old}}
         self._renamed = {old: new for old, new in axes.items() if layout.grid or old in taken}
         self._references = [self._place(quantity) for quantity in quantities]
+        self._leading: tuple[str, ...] = ()
         # How many samples to lay out at a time.
         self.batch = max(1, CHUNK_VALUES // stored_size(layout))
+
+    def add_times(self, times: np.ndarray) -> None:
+        """Give the fields to come a leading `time`, along which `write` counts."""
+        attrs = {"axis": "T"}
+        if times.dtype.kind == "M":
+            start = times[0].astype("datetime64[D]")
+            attrs |= {"standard_name": "time", "units": f"seconds since {start}"}
+            attrs["calendar"] = "proleptic_gregorian"
+            times = (times - start) / np.timedelta64(1, "s")
+        if "time" in (*self._dataset.dimensions, *self._dataset.variables):
+            raise InputError(
+                "the model's grid has a coordinate called time; rename it, and fit again"
+            )
+        self._leading = (self._array("time", ("time",), times, attrs),)
+
+    def add_attributes(self, attrs: Mapping[str, Any]) -> None:
+        write_attributes(self._dataset, attrs)
 
     def add_scalars(self, scalars: Mapping[str, Any]) -> None:
         """Give the fields to come these scalar coordinates, which are xarray's variables."""
@@ -68,7 +86,7 @@ class FieldWriter:
 
     def add(self, field: str, attrs_of: AttrsOf, n_samples: int | None = None) -> None:
         """Declare one field, or `n_samples` of them, with the attributes attrs_of(field, place)."""
-        leading = () if n_samples is None else (self._dimension("sample", n_samples),)
+        leading = self._leading if n_samples is None else (self._dimension("sample", n_samples),)
 
         def declare(name: str, dims: Iterable[str], attrs: Mapping[str, Any]) -> None:
             variable = self._dataset.createVariable(

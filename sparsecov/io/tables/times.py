@@ -129,7 +129,7 @@ def to_windows(times: pd.Series, window: Any, clock: Clock | None) -> pd.Series:
     dated, start = times.dtype.kind == "M", 0.0
     try:
         if re.search("[a-zA-Z:]", str(window).replace("e-", "")) and (dated or clock):
-            width = pd.Timedelta(re.sub("d$", "D", str(window).lower()))
+            width = _duration(window)
             if clock and not dated:
                 width, start = width / clock.step, -clock.since_midnight
         elif dated:
@@ -144,6 +144,18 @@ def to_windows(times: pd.Series, window: Any, clock: Clock | None) -> pd.Series:
     if dated:
         return (times - width / 2).dt.ceil(width).astype(TIME)
     return np.ceil((times - start) / width - 0.5) * width + start
+
+
+def window_width(window: Any, dated: bool) -> Any:
+    """The step between the times from `to_windows`; None for a duration among numbers."""
+    with suppress(TypeError, ValueError):
+        hours = float(window)
+        return np.timedelta64(round(3.6e9 * hours), "us") if dated else hours
+    return _duration(window).to_timedelta64() if dated else None
+
+
+def _duration(window: Any) -> pd.Timedelta:
+    return pd.Timedelta(re.sub("d$", "D", str(window).lower()))
 
 
 def _counts_steps(texts: list[str]) -> bool:
