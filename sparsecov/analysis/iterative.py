@@ -5,12 +5,18 @@ from __future__ import annotations
 import logging
 import math
 import time
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
 from sparsecov._arrays import Floats
-from sparsecov.analysis.preconditioner import Preconditioner, bytes_to_build, products_to_build
+from sparsecov.analysis.preconditioner import (
+    Preconditioner,
+    Sketch,
+    bytes_to_build,
+    products_to_build,
+)
 from sparsecov.analysis.signal import Signal
 from sparsecov.covariance.base import Covariance
 from sparsecov.errors import ConvergenceError
@@ -24,6 +30,8 @@ _log = logging.getLogger(__name__)
 _FEWEST_TO_PRECONDITION = 100
 # About so many iterations are left with the preconditioner, for each factor of e in the residual.
 _ITERATIONS_PER_E = 2.5
+# From a sketch that is there, a preconditioner repays itself at this stiffness.
+_STIFF = 10
 
 
 class IterativeSystem:
@@ -32,13 +40,22 @@ class IterativeSystem:
     Attributes:
         limit: the most iterations of one solve.
         iterations: those of the last solve.
+        keeps_sketch: whether to hold on to the preconditioner's draws, for `with_errors`.
     """
 
     def __init__(self, signal: Signal, errors: Covariance, limit: int) -> None:
         self._signal, self._errors, self.limit, self.iterations = signal, errors, limit, 0
         self._precondition: Operator = errors.solve
-        self._stiffness: tuple[float, float] | None = None
-        self._spent = 0.0
+        self._spent, self.keeps_sketch = 0.0, False
+        self._sketch: Sketch | None = None
+
+    def with_errors(self, errors: Covariance) -> IterativeSystem:
+        """The system of another R, for many solves. It takes over a sketch that was kept."""
+        other = IterativeSystem(self._signal, errors, self.limit)
+        other._sketch, other.keeps_sketch = self._sketch, self.keeps_sketch
+        if other._sketch and other.stiffness[0] > _STIFF:
+            other.preconditioned()
+        return other
 
     def norms(self, residuals: Floats) -> Floats:
         """√(rᵀR⁻¹r). It bounds the error that r leaves in any variable's analysis, in units of
@@ -56,7 +73,7 @@ class IterativeSystem:
             or not (count and 0 < tolerance < 1)
         ):
             return
-        largest, seconds = self._stiffness = self._stiffness or self._largest_eigenvalue()
+        largest, seconds = self.stiffness
         decay = math.log(2 / tolerance)
         plain, left = min(largest**0.5 / 2 * decay, size), _ITERATIONS_PER_E * decay
         each = max(1, count * self._signal.batched_cost)
@@ -68,12 +85,14 @@ class IterativeSystem:
             return
         if (expected := seconds * (cost + each * left)) > 5:
             _log.info("solving for %s observations, in about %.0f s", f"{size:,}", expected)
-        self._precondition = Preconditioner(self._signal, self._errors)
+        self.preconditioned()
 
     def preconditioned(self) -> Preconditioner:
         """The preconditioner, built now if it was not. The observations must have places."""
         if not isinstance(self._precondition, Preconditioner):
-            self._precondition = Preconditioner(self._signal, self._errors)
+            if self.keeps_sketch:
+                self._sketch = self._sketch or Sketch(self._signal)
+            self._precondition = Preconditioner(self._signal, self._errors, self._sketch)
         return self._precondition
 
     def weights(self, innovations: Floats, goals: Floats) -> Floats:
@@ -148,8 +167,9 @@ class IterativeSystem:
     def _times(self, weights: Floats) -> Floats:
         return self._signal.times(weights) + self._errors.matvec(weights)
 
-    def _largest_eigenvalue(self) -> tuple[float, float]:
-        """That of R⁻¹S by the power method, from below; and the seconds of one product."""
+    @cached_property
+    def stiffness(self) -> tuple[float, float]:
+        """The largest eigenvalue of R⁻¹S from below, and the seconds of one product."""
         vector = 1 + np.random.default_rng(0).standard_normal((1, self._signal.size))
         vector /= np.sqrt(self._errors.diagonal())
         for _ in range(2):

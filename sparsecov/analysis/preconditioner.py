@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from sparsecov._arrays import Floats
+from sparsecov._arrays import Floats, Indices
 from sparsecov._core import inverse_factor
 from sparsecov.analysis.signal import Signal
 from sparsecov.covariance.base import Covariance, layout_of
@@ -41,20 +41,39 @@ def bytes_to_build(count: int) -> float:
     return count * (16.0 * _DRAWS + 24 * _landmark_count(count) + 600)
 
 
+class Sketch:
+    """The part of the work that does not depend on R, which systems with one HBHᵀ may share.
+
+    Attributes:
+        first, rest: the landmarks and the other observations.
+        draws: (N, p), with the covariance HBHᵀ.
+        columns: the landmarks' own of HBHᵀ, as rows.
+        candidates: the nearest earlier ones of each of the rest.
+        rng: for the draws of R.
+    """
+
+    def __init__(self, signal: Signal) -> None:
+        self.rng, count = np.random.default_rng(0), _landmark_count(signal.size)
+        self.first, self.rest = np.split(self.rng.permutation(signal.size), [count])
+        self.draws = signal.probes(_DRAWS, self.rng)
+        units = _units(self.first, signal.size)
+        self.columns = signal.times(units) if count else units
+        positions = _positions(layout_of(signal.covariance), signal.operator)
+        self.candidates = nearest_earlier(positions[self.rest], _CANDIDATES)
+
+
 class Preconditioner:
     """Maps residuals (k, p) to about S⁻¹ times them. It is symmetric and positive definite."""
 
-    def __init__(self, signal: Signal, errors: Covariance) -> None:
-        rng, count = np.random.default_rng(0), _landmark_count(signal.size)
-        self._first, self._rest = np.split(rng.permutation(signal.size), [count])
-        draws, white = _draws(signal, errors, rng)
+    def __init__(self, signal: Signal, errors: Covariance, sketch: Sketch | None = None) -> None:
+        sketch = sketch or Sketch(signal)
+        self._first, self._rest, rng = sketch.first, sketch.rest, sketch.rng
+        draws, white = _with_errors(sketch.draws, errors, rng)
         jitter = _JITTER * np.einsum("ki,ki->i", draws, draws) / _DRAWS
         white = white + jitter
-        rest = draws.T[self._rest]
-        if count:
-            units = np.zeros((count, signal.size))
-            units[np.arange(count), self._first] = 1
-            columns = signal.times(units) + errors.matvec(units)
+        rest, candidates = draws.T[self._rest], sketch.candidates
+        if len(self._first):
+            columns = sketch.columns + errors.matvec(_units(self._first, signal.size))
             block = columns[:, self._first] + np.diag(jitter[self._first])
             self._whitener = scipy.linalg.inv(scipy.linalg.cholesky(block, lower=True))
             self._cross = self._whitener @ columns[:, self._rest]
@@ -62,9 +81,8 @@ class Preconditioner:
             if isinstance(errors, DiagonalCovariance):
                 seen += np.sqrt(white[self._first]) * rng.standard_normal(seen.shape)
             rest -= self._cross.T @ (self._whitener @ seen.T)
-        del draws
-        positions = _positions(layout_of(signal.covariance), signal.operator)
-        self._factor = _inverse_factor(rest, white[self._rest], positions[self._rest])
+        del draws, sketch
+        self._factor = _inverse_factor(rest, white[self._rest], candidates)
 
     def __call__(self, residuals: Floats) -> Floats:
         result, rest = np.empty(residuals.shape), residuals.T[self._rest]
@@ -90,9 +108,16 @@ def _landmark_count(size: int) -> int:
     return min(_LANDMARKS, size // 2) if size <= _MOST_FOR_LANDMARKS else 0
 
 
-def _draws(signal: Signal, errors: Covariance, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def _units(places: Indices, size: int) -> Floats:
+    units = np.zeros((len(places), size))
+    units[np.arange(len(places)), places] = 1
+    return units
+
+
+def _with_errors(
+    draws: Floats, errors: Covariance, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
     """Draws (N, p) and white variances (p,), whose covariances add up to about S."""
-    draws = signal.probes(_DRAWS, rng)
     if isinstance(errors, DiagonalCovariance):
         return draws, errors.diagonal()
     noise = errors.sqrt(rng.standard_normal((_DRAWS, errors.control_size)))
@@ -116,12 +141,12 @@ def _positions(layout: Layout, operator: sp.csr_array) -> Floats:
     return places * (1 + height / (np.linalg.norm(places, axis=1).max() or 1))[:, None]
 
 
-def _inverse_factor(draws: Floats, white: Floats, positions: Floats) -> sp.csr_array:
+def _inverse_factor(draws: Floats, white: Floats, nearest: tuple[np.ndarray, ...]) -> sp.csr_array:
     """L with LᵀL ≈ (draws drawsᵀ / N + diag(white))⁻¹, for draws (p, N), which it overwrites."""
     size = len(white)
     scale = 1 / np.sqrt(np.vecdot(draws, draws) / _DRAWS + white)
     draws *= scale[:, None] / np.sqrt(_DRAWS)
-    start, candidates, along_curve = nearest_earlier(positions, _CANDIDATES)
+    start, candidates, along_curve = nearest
     columns, values = np.empty((size, _CHOSEN + 1), np.int32), np.zeros((size, _CHOSEN + 1))
     inverse_factor.fill(
         np.ascontiguousarray(draws, np.float32),
