@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -47,6 +47,10 @@ class DirectedFactor:
     def logdet(self) -> float:
         """Of the covariance."""
         return 2 * float(np.log(self.noise).sum() + np.log(self.scale).sum())
+
+    def rescaled(self, factors: Floats) -> DirectedFactor:
+        """The same correlations, with each variable's standard deviation times its factor (n,)."""
+        return replace(self, scale=self.scale * factors[self.order])
 
     def color(self, white: Floats) -> Floats:
         """L⁻¹z for each of `white` (k, n), which runs by steps."""

@@ -90,12 +90,18 @@ class Certificate:
 
 
 def certified_rows(
-    fit_rows: Callable[[float], Rows], order: Indices32, layout: Layout, comm: Comm
-) -> tuple[Rows, dict[str, Any]]:
-    """Return this rank's rows of a model that holds, and its certificate as attrs. Collective.
+    fit_rows: Callable[[float], Rows],
+    order: Indices32,
+    layout: Layout,
+    comm: Comm,
+    *,
+    rescaled_anyway: bool = False,
+) -> tuple[Rows, dict[str, Any], Floats]:
+    """Return this rank's rows of a model that holds, its certificate as attrs, and each layer's
+    ratio. Collective.
 
     `fit_rows` takes the least nugget. Variances that are a few times off are scaled back, and rows
-    that blow up are damped.
+    that blow up are damped. The first is no news if the caller has the layers `rescaled_anyway`.
     """
     failed = None
     for nugget in _LEAST_NUGGETS:
@@ -115,8 +121,8 @@ def certified_rows(
         if certificate.holds:
             attrs: dict[str, Any] = {"variance_ratio": certificate.farthest}
             attrs["largest_variance_ratio"] = certificate.largest
-            if failed:
+            if failed and (nugget or not rescaled_anyway):
                 attrs["repaired_by"] = " and ".join(repairs)
                 warn(f"{failed}; it was repaired by {attrs['repaired_by']}, but {_ADVICE}")
-            return rows, attrs
+            return rows, attrs, certificate.by_layer
     raise NoEstimateError(f"{failed}, and no repair mended that; {_ADVICE}")

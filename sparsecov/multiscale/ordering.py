@@ -27,6 +27,7 @@ _ORDERING_BLOCKS = 64
 # field it then extrapolates, and a long chain of extrapolations is unstable. So a scale's columns
 # are dealt into colours that each cover the domain thinly, which also keeps all chains short.
 _COLORS = 32
+N_RUNS = (COINCIDENT + 1) * _COLORS
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -59,7 +60,7 @@ class Ordering:
         place, nth = np.nonzero(listed != ABSENT)
         unknown, column, layer = listed[place, nth], by_run[place], layers.sequence[nth]
         table[layer, column] = np.arange(len(unknown), dtype=np.int32)
-        start = offsets(np.bincount(run[column], minlength=(COINCIDENT + 1) * _COLORS))
+        start = offsets(np.bincount(run[column], minlength=N_RUNS))
         return cls(places, layers, unknown, column, layer.astype(np.int32), start, table)
 
     @property

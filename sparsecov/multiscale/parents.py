@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from sparsecov._arrays import Indices, Indices32, ranges
+from sparsecov._arrays import Indices, Indices32, offsets, ranges
 from sparsecov.geometry.connections import connections
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
@@ -34,6 +34,12 @@ class Families:
         """The places of a piece's steps, which must be among these, and these ascending."""
         first = self.steps.searchsorted(piece[:, 0].astype(np.int32))
         return ranges(first, piece[:, 1] - piece[:, 0])
+
+    def of_steps(self, steps: Indices32) -> Families:
+        """Some of these families, which must be all."""
+        rows = steps.astype(np.int64)
+        counts = self.start[rows + 1] - self.start[rows]
+        return Families(steps, offsets(counts), self.parents[self.entries_of(rows)])
 
     def entries_of(self, rows: Indices) -> Indices:
         """The places of some rows' parents."""

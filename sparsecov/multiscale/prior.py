@@ -131,6 +131,11 @@ class Prior:
         terms[: self.knots.n_octaves + 1, -1] += np.log1p(free / in_all) - np.log1p(free / in_folds)
         return Prior(self.knots, terms)
 
+    def with_tapers_times(self, factor: float) -> Prior:
+        terms, tapers = self.terms.copy(), [name.startswith("taper") for name in USUAL]
+        terms[: self.knots.n_octaves + 1, tapers] += np.log(factor)
+        return Prior(self.knots, terms)
+
     def table(self, lattice_step: float) -> list[dict[str, float]]:
         """Each octave's spacing and numbers, averaged over the layers, for users to read."""
         knots, rows = self.knots, []

@@ -115,7 +115,7 @@ def fit_share(
             damped = replace(prior, least_nugget=least_nugget)
             return regressors.rows(pieces, families, damped, None if least_nugget else checkpoint)
 
-        regressed, certificate = certified_rows(fit_rows, ordering.unknown, field.layout, comm)
+        regressed, certificate, _ = certified_rows(fit_rows, ordering.unknown, field.layout, comm)
 
     attrs = {
         "estimator": "multiscale",

@@ -33,7 +33,7 @@ class StillVariables:
     least: Floats
 
     @classmethod
-    def of(cls, field: Field) -> StillVariables:
+    def of(cls, field: Field, *, quiet: bool = False) -> StillVariables:
         span, layout = field.spans(), field.layout
         widest = np.empty(field.size)
         for run in [run for _, run in layout.by_quantity()] or [slice(0, field.size)]:
@@ -46,7 +46,7 @@ class StillVariables:
             run = layer.unknowns
             widest[run] = min(widest[run.start], span[run].max())
         still = np.flatnonzero(span < _STILL * widest)
-        if count := np.count_nonzero(span[still]):
+        if not quiet and (count := np.count_nonzero(span[still])):
             warn(
                 f"{counted(count, 'cell')} vary by under {_STILL:g} of the most on their layer, as "
                 "by round-off; each keeps its variance, and is correlated with no other"

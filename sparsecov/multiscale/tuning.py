@@ -33,11 +33,13 @@ def tune_prior(
     knots: Knots,
     checkpoint: Checkpoint | None,
     comm: Comm,
+    start: tuple[Floats, int] | None = None,
 ) -> Prior:
     """Minimize the trials' losses and the knots' penalty. Collective.
 
     This rank holds the trials with these `numbers`, which are rows of `design`. Only the root
-    searches, so that rounding on unlike nodes cannot set the ranks apart.
+    searches, so that rounding on unlike nodes cannot set the ranks apart. `start` gives terms
+    from which to go on, and for how many evaluations.
     """
     own, places = design[numbers], gather(numbers, comm)
 
@@ -47,7 +49,7 @@ def tune_prior(
                 raise checkpoint.damaged("prior")
             return saved["terms"]
         back = np.argsort(np.concatenate(places))
-        terms = _search(lambda terms: np.concatenate(ask(terms))[back], design, knots)
+        terms = _search(lambda terms: np.concatenate(ask(terms))[back], design, knots, start)
         if checkpoint is not None:
             checkpoint.save("prior", {"terms": terms})
         return terms
@@ -56,15 +58,21 @@ def tune_prior(
     return Prior(knots, broadcast(terms, comm))
 
 
-def _search(score: Callable[[Floats], Floats], design: sp.csr_array, knots: Knots) -> Floats:
+def _search(
+    score: Callable[[Floats], Floats],
+    design: sp.csr_array,
+    knots: Knots,
+    start: tuple[Floats, int] | None,
+) -> Floats:
     penalty, count = knots.penalty(), design.shape[0]
     # In units of the curvature to be expected, well and poorly observed terms move alike.
     curvature = (design.T @ design).toarray()
     unit = np.linalg.inv(scipy.linalg.cholesky(2 * penalty + 0.03 * curvature))
+    first, most = start or (np.zeros((knots.size, len(USUAL))), _MOST_EVALUATIONS)
     history: list[float] = []
 
     def objective(flat: Floats) -> tuple[float, Floats]:
-        terms = unit @ flat.reshape(knots.size, -1)
+        terms = first + unit @ flat.reshape(knots.size, -1)
         scores = score(terms)
         slopes = design.T @ (scores[:, 1:] * within_bounds(values_of(design, terms)))
         loss = scores[:, 0].sum() + np.sum(terms * (penalty @ terms))
@@ -81,9 +89,9 @@ def _search(score: Callable[[Floats], Floats], design: sp.csr_array, knots: Knot
         jac=True,
         method="L-BFGS-B",
         callback=watch,
-        options={"maxfun": _MOST_EVALUATIONS, "maxcor": 30},
+        options={"maxfun": most, "maxcor": 30},
     )
     logger.info("tuned the prior on %d rows in %d evaluations", count, result.nfev)
     if result.nfev >= _MOST_EVALUATIONS:
         warn("the held-out density was still rising when the tuning of the prior ended")
-    return unit @ result.x.reshape(knots.size, -1)
+    return first + unit @ result.x.reshape(knots.size, -1)
