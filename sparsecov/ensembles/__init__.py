@@ -1,0 +1,1 @@
+"""One update of an ensemble, on arrays, and what it remembers for the next."""
