@@ -43,6 +43,8 @@ _HOMES = {
     "open_field": "io.fields.as_xarray",
     "read_table": "io.tables",
     "select_neighbors": "selection.scan",
+    "update_ensemble": "assimilation.updating",
+    "EnsembleUpdate": "assimilation.update_result",
     "load": "io.model",
     "save": "io.model",
 }

@@ -12,6 +12,10 @@ class InputError(SparsecovError, ValueError):
     """The data or an option cannot be used as given (exit status 2)."""
 
 
+class NoObservationsError(InputError):
+    """There is nothing to assimilate. That stops an analysis, but not a cycle of an ensemble."""
+
+
 class EstimationError(SparsecovError, RuntimeError):
     """No trustworthy answer was reached (exit status 3).
 

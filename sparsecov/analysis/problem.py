@@ -18,7 +18,7 @@ from sparsecov.analysis.transformed import transformed_reports
 from sparsecov.covariance.base import Covariance, layout_of, require_covariance
 from sparsecov.covariance.dense import DenseCovariance
 from sparsecov.covariance.diagonal import DiagonalCovariance
-from sparsecov.errors import InputError, warn
+from sparsecov.errors import InputError, NoObservationsError, warn
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.transforms import to_transformed
 from sparsecov.linalg.memory import require_memory
@@ -113,7 +113,7 @@ def usable(operator: ObservationOperator) -> NDArray[np.bool_]:
     used = operator.used
     causes = f"{operator.n_outside} outside the domain and {operator.n_on_land} on land"
     if not used.any():
-        raise InputError(
+        raise NoObservationsError(
             f"none of the {len(used)} observations can be used ({causes}); check their "
             "positions against the model's region"
         )

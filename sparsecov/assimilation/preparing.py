@@ -42,19 +42,34 @@ def prepare(
         _words(sel),
         each_time,
     )
-    layout = layout_of(covariance)
-    frame, discards = read_observations(source, layout, _words(observes), table)
-    observations = place(frame, covariance, interpolation, each_time)
-    observations = replace(observations, discards=discards)
-    observations = with_stated_errors(observations, layout, sigma_o, error_model)
+    stated = sigma_o, error_model, observes, interpolation, table
+    observations = observations_on(covariance, source, *stated, each_time=each_time)
     warn_of_unusable(observations)
-    observations = without_negative(observations, layout)
+    observations = without_negative(observations, layout_of(covariance))
     if state is None:
         times = observations.time
         state = mean_state(
             covariance, np.empty(0) if times is None else times[observations.used].to_numpy()
         )
     return covariance, state, observations
+
+
+def observations_on(
+    covariance: Covariance,
+    source: Any,
+    sigma_o: Sigma,
+    error_model: Any,
+    observes: Any,
+    interpolation: str,
+    table: Mapping[str, Any],
+    *,
+    each_time: bool,
+) -> Observations:
+    """Read and place them, with their stated R. With `each_time` the caller keeps times apart."""
+    layout = layout_of(covariance)
+    frame, discards = read_observations(source, layout, _words(observes), table)
+    observations = replace(place(frame, covariance, interpolation, each_time), discards=discards)
+    return with_stated_errors(observations, layout, sigma_o, error_model)
 
 
 def _words(option: Any) -> list[str]:

@@ -7,10 +7,15 @@ from typing import Any
 
 import click
 
-from sparsecov.cli.observations import as_arguments, input_paths, observation_options, sigma_option
+from sparsecov.cli.observations import (
+    as_arguments,
+    input_paths,
+    observation_options,
+    screening_options,
+    sigma_option,
+)
 from sparsecov.cli.options import (
     COUNT,
-    OUTPUT_FILE,
     POSITIVE,
     check_outputs,
     json_option,
@@ -33,18 +38,7 @@ _IN_UNITS += ("withheld_background_rms", "withheld_rms")
 @observation_options
 @sigma_option("Error standard deviation of the observations that have none in the table.")
 @click.option("--inflation", type=POSITIVE, metavar="F", help="Multiply the covariance by F.")
-@click.option(
-    "--check",
-    type=POSITIVE,
-    metavar="K",
-    help="Reject reports over K deviations from what the background and the others predict.",
-)
-@click.option(
-    "--withhold",
-    type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    metavar="FRACTION",
-    help="Keep this share of the stations out, and report the error and the cover there.",
-)
+@screening_options
 @click.option(
     "--superob-km",
     type=POSITIVE,
@@ -96,9 +90,6 @@ _IN_UNITS += ("withheld_background_rms", "withheld_rms")
     help="--each-time: save finished dates here; the same command then resumes.",
 )
 @output_option("Write the analysis, its increment and its variance here.", required=True)
-@click.option(
-    "--feedback", type=OUTPUT_FILE, help="Write each row's departures and status to this CSV file."
-)
 @click.option(
     "--state-output",
     type=click.Path(path_type=Path),

@@ -28,6 +28,7 @@ COMMANDS = {
     "residuals": "Estimate observation and forecast errors from residuals.",
     "tune": "Weigh a model against observations by generalized cross-validation.",
     "analyze": "Combine a background with observations.",
+    "update": "Update an ensemble's members by observations.",
     "info": "Describe a model file, or this installation.",
     "plot": "Draw a model or an analysis.",
     "sample": "Draw random fields from a model.",

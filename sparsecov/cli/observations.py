@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from sparsecov.cli.options import GRIDDED_FILE, INPUT_FILE, POSITIVE, Callback
+from sparsecov.cli.options import GRIDDED_FILE, INPUT_FILE, OUTPUT_FILE, POSITIVE, Callback
 from sparsecov.cli.table_options import table_options
 
 # One error for all, or one for each name; "" stands for the quantities that are not named.
@@ -30,7 +30,7 @@ def sigma_option(text: str) -> Callback:
     return click.option("--sigma-o", metavar="[NAME=]S", multiple=True, callback=parse, help=text)
 
 
-_OPTIONS = (
+_MODEL_OPTIONS = (
     click.argument("model", type=INPUT_FILE),
     click.argument("observations", metavar="OBS...", nargs=-1, required=True, type=INPUT_FILE),
     click.option(
@@ -52,6 +52,8 @@ _OPTIONS = (
         multiple=True,
         help="Choose the background's time or level, as in time=2016-01. May be repeated.",
     ),
+)
+_REPORT_OPTIONS = (
     click.option(
         "--interpolation",
         type=click.Choice(["auto", "bilinear", "nearest"]),
@@ -74,11 +76,44 @@ _OPTIONS = (
     ),
     table_options,
 )
+_SCREENING_OPTIONS = (
+    click.option(
+        "--check",
+        type=POSITIVE,
+        metavar="K",
+        help="Reject reports over K deviations from what the background and the others predict.",
+    ),
+    click.option(
+        "--withhold",
+        type=click.FloatRange(0, 1, min_open=True, max_open=True),
+        metavar="FRACTION",
+        help="Keep this share of the stations out, and report the error and the cover there.",
+    ),
+    click.option(
+        "--feedback",
+        type=OUTPUT_FILE,
+        help="Write each row's departures and status to this CSV file.",
+    ),
+)
 
 
 def observation_options(callback: Callback) -> Callback:
     """Add the options that `analyze` and `tune` share, except --sigma-o."""
-    for option in reversed(_OPTIONS):
+    return _with((*_MODEL_OPTIONS, *_REPORT_OPTIONS), callback)
+
+
+def report_options(callback: Callback) -> Callback:
+    """Add those of them that read and place the reports."""
+    return _with(_REPORT_OPTIONS, callback)
+
+
+def screening_options(callback: Callback) -> Callback:
+    """Add --check, --withhold and --feedback."""
+    return _with(_SCREENING_OPTIONS, callback)
+
+
+def _with(options: tuple[Callback, ...], callback: Callback) -> Callback:
+    for option in reversed(options):
         callback = option(callback)
     return callback
 

@@ -45,6 +45,8 @@ class Field:
         family: a number that copies of a sample share, of either sign; None if there are none.
         span: each variable's range over the samples, if the pass that screened them found it.
         calendar: if `time` counts days from a date, that as in `cf.dates.years`, and a year's days.
+        input_rows: for each of the storage's steps, which of the user's fields it is, in their own
+            order. None if the quantities' fields had to be paired.
     """
 
     source: Source
@@ -57,6 +59,7 @@ class Field:
     family: Indices | None = None
     span: Floats | None = None
     calendar: tuple[float, float] | None = None
+    input_rows: Indices | None = None
 
     @classmethod
     def from_samples(cls, samples: np.ndarray, grid: Grid | None = None) -> Field:

@@ -99,6 +99,17 @@ def test_multiscale(run):
     assert_saved(sparsecov.fit_multiscale(field, n_parents=3).covariance)
 
 
+def test_update(run):
+    members = open_field("wide.nc")[:8].rename(time="member").assign_coords(member=range(8))
+    members.to_netcdf("members.nc")
+    table = pd.DataFrame({"lat": [42.5, 44.2], "lon": [12.5, 13.7], "value": [0.5, -0.5]})
+    table.to_csv("few.csv", index=False)
+    printed = run("update members.nc --sel lat=42:45 --observations few.csv --sigma-o 1 -o u.nc")
+    step = sparsecov.update_ensemble("members.nc", table, sel="lat=42:45", sigma_o=1.0)
+    assert printed == step.summary
+    assert_allclose(open_field("u.nc", sel="lat=42:45"), step.members)
+
+
 def test_spectral(run):
     printed = run("spectral wide.nc --sel lat=41:46 --detrend -o m.nc")
     field = open_field("wide.nc", sel="lat=41:46")

@@ -33,7 +33,10 @@ class Patcher:
         for axis, dim in enumerate(dims):
             if dim not in self._dims:
                 stride = math.prod(shape[axis + 1 :])
-                flat = flat // (stride * shape[axis]) * stride + flat % stride
+                if slice(None) in key[:axis]:
+                    flat = flat // (stride * shape[axis]) * stride + flat % stride
+                else:
+                    flat = flat - corner[axis] * stride
         field = np.array(stored[tuple(key)], order="C")
         numbers = field.reshape(-1)
         if self._repeats is not None:

@@ -4,7 +4,7 @@ Each stored number is given its serial number, and those go through the reader's
 selection and matching. What comes out says where each unknown lies.
 
 `states` are rows (n,), in the order of `layout.match_rows` on the arrays that the reader gives:
-that of the input. They are taken one at a time.
+that of the input. They are taken one at a time. A masked value stays as it is.
 """
 
 import math
@@ -198,7 +198,7 @@ class _Sources:
             if number > min(counts):
                 break
             for run, _, write in writers:
-                write(number - 1, np.asarray(state[run], np.float64))
+                write(number - 1, state[run])
         if counts != {number}:
             held = " or ".join(counted(count, "field") for count in sorted(counts))
             raise InputError(f"the input has {held} of each quantity; give a new state for each")
@@ -215,9 +215,15 @@ class _Sources:
         patchers: dict[int, Patcher] = {}
 
         def write(number: int, values: Floats) -> None:
+            cells, left = index, np.ma.getmaskarray(values)
+            if left.all():
+                return
+            values = np.asarray(values, np.float64)
+            if left.any():
+                cells, values = index[~left], values[~left]
             key = dict(zip(others, np.unravel_index(number, (*others.values(),)), strict=True))
             field = array.variable.isel(key).compute().transpose(*dims).values
-            if np.isnan(serial := field.ravel()[index]).any():
+            if np.isnan(serial := field.ravel()[cells]).any():
                 raise InputError(
                     f"the mask or --sel leaves out cells of the model's {quantity.name}"
                 )
@@ -225,12 +231,13 @@ class _Sources:
             for k in range(first, last + 1):
                 source = self._sources[k]
                 flat = serial.astype(np.int64) - source.first
-                if (own := (flat >= 0) & (flat < source.array.size)).any():
+                own = slice(None) if first == last else (flat >= 0) & (flat < source.array.size)
+                if len(flat := flat[own]):
                     if k not in patchers:
                         patchers.clear()
                         space = {*dims, *face_dims(source.array)}
                         patchers[k] = Patcher(source.array, space, source.what)
                     with source.opened() as (stored, packing):
-                        patchers[k].patch(stored, packing, flat[own], values[own])
+                        patchers[k].patch(stored, packing, flat, values[own])
 
         return math.prod(others.values()), write

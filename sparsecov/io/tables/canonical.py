@@ -8,7 +8,7 @@ import pandas as pd
 
 from sparsecov._arrays import Floats
 from sparsecov.cf import dates
-from sparsecov.errors import InputError, warn
+from sparsecov.errors import InputError, NoObservationsError, warn
 from sparsecov.io.tables import numbers, times
 from sparsecov.io.tables.clocks import Clock
 from sparsecov.io.tables.columns import (
@@ -55,7 +55,7 @@ class Reading:
 def to_canonical(table: RawTable, request: Request) -> Reading:
     """Read the canonical columns that `table` has, then its other columns."""
     if table.cells.empty:
-        raise InputError(f"{table.name} has no rows of data")
+        raise NoObservationsError(f"{table.name} has no rows of data")
     reader = _ColumnReader(table, request)
     found = {role: reader.read(role) for role in CANONICAL + ("x", "y") * request.projected}
     columns = {role: values for role, values in found.items() if values is not None}

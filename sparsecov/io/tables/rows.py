@@ -94,6 +94,8 @@ def drop_repeats(frame: pd.DataFrame) -> pd.DataFrame:
     repeated = frame.select_dtypes("float").duplicated(keep=False).to_numpy(copy=True)
     if len(repeated) != len(frame):
         repeated = np.ones(len(frame), dtype=bool)
+    if not repeated.any():
+        return frame
     suspects = frame[repeated].drop(columns=NUMBER, errors="ignore")
     repeated[repeated] = suspects.astype(str).duplicated().to_numpy()
     if repeated.any():

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sparsecov._arrays import Indices
 from sparsecov.cf.axes import find_axes
 from sparsecov.cf.coordinates import settled, warn_of_doubts
 from sparsecov.cf.formula_terms import POSITIONS
@@ -61,6 +62,13 @@ class LaidOut:
     @cached_property
     def timeline(self) -> Timeline:
         return Timeline.of(self.array, self.samples)
+
+    def input_rows(self) -> Indices:
+        """Each step's place when the sample dimensions run in the array's own order."""
+        dims = [dim for dim in self.array.dims if dim in self.samples]
+        shape = [self.array.sizes[dim] for dim in dims]
+        numbers = np.arange(math.prod(shape)).reshape(shape)
+        return numbers.transpose([dims.index(dim) for dim in self.samples]).ravel()
 
 
 def lay_out(

@@ -126,11 +126,11 @@ def usable_steps(census: Census, name_step: Callable[[int], str]) -> NDArray[np.
     return usable
 
 
-def usable_cells(census: Census, name_step: Callable[[int], str]) -> Indices:
+def usable_cells(census: Census, name_step: Callable[[int], str], keep_constant: bool) -> Indices:
     """Return the cells that vary and have no gaps, and warn of the others. Land goes unsaid."""
     complete = census.per_cell == np.count_nonzero(census.per_step)
     gappy = np.count_nonzero((census.per_cell > 0) & ~complete)
-    usable = complete & (census.high > census.low)
+    usable = complete & ((census.high > census.low) | keep_constant)
     constant = np.count_nonzero(complete & ~usable)
     worst = int(np.argmin(np.where(census.per_step > 0, census.per_step, np.inf)))
     lacking = np.count_nonzero(census.per_cell) - census.per_step[worst]

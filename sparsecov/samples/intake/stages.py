@@ -38,6 +38,7 @@ def as_field(
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
     transform: Transforms = None,
+    as_members: bool = False,
     comm: Comm = None,
 ) -> Field:
     """Return `data` as a Field, warning of each kind of step or cell that is left out.
@@ -51,6 +52,8 @@ def as_field(
         center: "ensemble" for each time's own mean, or "all" for one mean. None is "all", with
             a warning if there are members at several times; a Field then stays as it is.
         transform: which quantities are read as logarithms. A Field has been through that.
+        as_members: whether they are to be updated. Cells that do not vary then stay among the
+            variables, and fields that repeat another among the samples.
         comm: ranks that share the pass over the data. Collective.
     """
     if not isinstance(periodic, bool | np.bool_) and periodic != "auto":
@@ -66,7 +69,9 @@ def as_field(
             return data
         return replace(data, layout=Layout.of(replace(data.grid, periodic=bool(periodic))))
     if quantities := quantities_in(data, sample_dims):
-        return _from_quantities(quantities, periodic, sample_dims, center, offsets, comm)
+        return _from_quantities(
+            quantities, periodic, sample_dims, center, offsets, comm, as_members
+        )
     if sample_dims is not None:
         raise InputError(
             "sample_dims names dimensions of a DataArray; put an array's samples first"
@@ -112,6 +117,7 @@ def _from_quantities(
     center: Center,
     offsets: dict[str, float | None],
     comm: Comm,
+    as_members: bool = False,
 ) -> Field:
     """One Field of the samples that all quantities have, with one pass over each. Collective."""
     named = [sample_dims] if isinstance(sample_dims, str) else list(sample_dims or ())
@@ -122,14 +128,16 @@ def _from_quantities(
             parts.append(
                 lay_out(quantity, periodic, named, parts[0] if parts else None, not several)
             )
+    keys: list[dict[str, Indices]] = []
     if several:
         keys = shared_samples({str(part.array.name): part.timeline for part in parts})
         parts = [replace(p, array=p.array.isel(key)) for p, key in zip(parts, keys, strict=True)]
     usable, placed, cells, extremes, sketches, start = [], [], [], [], {}, 0
     for part in parts:
         with _naming(part.array.name, several):
-            census = screening.take_census(part.source, part.timeline.repeated(), comm)
-            own_steps, index = _screen(part, census)
+            hashed = part.timeline.repeated() & (not as_members)
+            census = screening.take_census(part.source, hashed, comm)
+            own_steps, index = _screen(part, census, as_members)
         usable.append(own_steps)
         placed += [Quantity.of(part.place, part.levels, index)] if part.place else []
         cells.append(start + index)
@@ -143,15 +151,23 @@ def _from_quantities(
     timeline = parts[0].timeline
     every_step = np.arange(math.prod(timeline.shape))
     field = Field(source, every_step, np.concatenate(cells), layout, timeline.time, timeline.month)
-    field = centered(field.take(steps), timeline.ensembles()[steps], center)
-    field = replace(field, calendar=timeline.calendar)
+    ensembles = timeline.ensembles()[steps]
+    if as_members and len(np.unique(ensembles)) == len(steps) > 1:
+        raise InputError(
+            "each field has a time of its own, so they are no ensemble; give several members of "
+            "one time, or put them along a dimension called member"
+        )
+    field = centered(field.take(steps), ensembles, center)
+    field = replace(
+        field, calendar=timeline.calendar, input_rows=None if any(keys) else parts[0].input_rows()
+    )
     field = transformed(field, offsets, *np.concatenate(extremes, axis=1))
     field = screening.with_copies_found(field, sketches, timeline.name_step)
     describe_field(field, [part.array for part in parts], timeline)
     return field
 
 
-def _screen(part: LaidOut, census: screening.Census) -> tuple[Indices, Indices]:
+def _screen(part: LaidOut, census: screening.Census, as_members: bool) -> tuple[Indices, Indices]:
     """The usable steps in order, and the flat index of the usable cells."""
     timeline, place = part.timeline, part.place
     steps = timeline.order(screening.usable_steps(census, timeline.name_step), census.digest)
@@ -163,7 +179,7 @@ def _screen(part: LaidOut, census: screening.Census) -> tuple[Indices, Indices]:
                 "without a 2-D grid nothing would record their leaving; drop or fill them first"
             )
         return steps, np.arange(len(census.per_cell))
-    index = screening.usable_cells(census, timeline.name_step)
+    index = screening.usable_cells(census, timeline.name_step, as_members)
     if not isinstance(place, Mesh):
         return steps, without_copies(place, index)
     placed = np.isfinite(np.add(*place.x_y()))[index % place.shape[0]]

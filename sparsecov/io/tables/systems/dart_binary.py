@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsecov.errors import InputError
+from sparsecov.errors import InputError, NoObservationsError
 from sparsecov.io.tables.raw import RawTable
 from sparsecov.io.tables.request import Request
 from sparsecov.io.tables.systems.dart import Sequence, plain_label, to_table
@@ -32,7 +32,7 @@ def read(data: bytes, name: str, request: Request) -> RawTable:
     labels = [plain_label(file.record().decode("latin-1")) for _ in range(n_copies + n_checks)]
     first, last = file.integers(2)
     if count <= 0 or not labels:
-        raise InputError(f"{name} holds no observations")
+        raise NoObservationsError(f"{name} holds no observations")
     real = file.count_at(file.place)
     if real not in (4, 8):
         raise file.damaged()

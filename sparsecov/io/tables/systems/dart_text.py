@@ -11,7 +11,7 @@ import re
 import numpy as np
 
 from sparsecov._arrays import Floats
-from sparsecov.errors import InputError
+from sparsecov.errors import InputError, NoObservationsError
 from sparsecov.io.tables.raw import RawTable, quoted
 from sparsecov.io.tables.request import Request
 from sparsecov.io.tables.systems.dart import Sequence, plain_label, to_table
@@ -28,7 +28,7 @@ def read(text: str, name: str, request: Request) -> RawTable:
     lines = text.rstrip().split("\n")
     starts = [i for i, line in enumerate(lines) if "OBS " in line and line.split()[0] == "OBS"]
     if not starts:
-        raise InputError(f"{name} holds no observations")
+        raise NoObservationsError(f"{name} holds no observations")
     types, copies, checks, count, ends = _header(lines[: starts[0]], name)
     if count != len(starts):
         raise InputError(
