@@ -63,7 +63,7 @@ def report(figures: list[Figure], options: argparse.Namespace) -> None:
     if options.json:
         print(json.dumps([asdict(figure) for figure in figures], default=float))
         return
-    width = max(len(figure.name) for figure in figures)
+    width = max((len(figure.name) for figure in figures), default=0)
     for figure in figures:
         verdict = "" if options.quick else figure.verdict()
         print(f"{figure.name:<{width}}  {figure.value:>12.6g} {figure.unit:<15} {verdict}".rstrip())

@@ -89,6 +89,32 @@ def million(folder: Path, side: int, options: argparse.Namespace) -> list[Figure
     ]
 
 
+def million_update(folder: Path, side: int, options: argparse.Namespace) -> list[Figure]:
+    """A first cycle from files to files, with a report for every tenth cell."""
+    import pandas as pd
+    import xarray as xr
+
+    members, table = folder / f"members-{side}.nc", folder / f"reports-{side}.csv"
+    if not table.exists():
+        degrees, rng = np.linspace(-10, 10, side), np.random.default_rng(0)
+        fields = xr.load_dataarray(synthetic(folder, side, 41)).rename(y="lat", x="lon")
+        fields = fields.assign_coords(lat=degrees, lon=degrees + 20)
+        fields[:40].to_netcdf(members)
+        lat, lon = (xr.DataArray(each) for each in rng.uniform(-10, 10, (2, side**2 // 10)))
+        values = fields[40].interp(lat=lat, lon=lon + 20) + 0.3 * rng.standard_normal(len(lat))
+        pd.DataFrame({"lat": lat, "lon": lon + 20, "value": values}).to_csv(table, index=False)
+    fit = run("multiscale", members, "-o", folder / "model.nc")[0]
+    seconds, memory = run(
+        "update", members, "--observations", table, "--sigma-o", 0.3, "-o", folder / "updated.nc"
+    )
+    return [
+        Figure("40 members: fit", fit, "s"),
+        Figure("40 members: update", seconds, "s"),
+        Figure("40 members: update, over the fit", seconds / fit, at_most=4),
+        Figure("40 members: memory of the update", memory, "GB", at_most=5),
+    ]
+
+
 def beside_release(folder: Path, side: int, options: argparse.Namespace) -> list[Figure]:
     if options.release is None:
         return []
@@ -200,7 +226,7 @@ def peer(folder: Path, side: int, options: argparse.Namespace) -> list[Figure]:
 
 
 def main() -> None:
-    every = million, beside_release, smooth, ranks, layers, peer, ten_million
+    every = million, million_update, beside_release, smooth, ranks, layers, peer, ten_million
     cases = {each.__name__: each for each in every}
     parser = arguments(__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"some of {', '.join(cases)}")

@@ -1,4 +1,4 @@
-"""Run every benchmark in turn. The full set takes about an hour on two cores."""
+"""Run every benchmark in turn. The full set takes about two hours on two cores."""
 
 import json
 import subprocess
@@ -22,6 +22,7 @@ NAMES = (
     "analysis",
     "dates",
     "positive",
+    "ensembles",
     "gcv",
     "spectral",
     "operators",
