@@ -59,6 +59,7 @@ nav:
       - Levels and meshes: states.md
       - Compare estimators: compare.md
       - Make an analysis: analysis.md
+      - Update an ensemble: ensembles.md
       - Positive quantities: positive.md
       - Dates and seasons: dates.md
       - Draw figures: plots.md
