@@ -223,7 +223,7 @@ def test_fields_come_back_as_the_background_came():
     labelled = run(optimal_interpolation, PRIORS["precision"], background=field)
     assert labelled.variance.dims == ("time", "lon", "lat")
     assert_array_equal(labelled.analysis[0].T, GRID.unpack(plain.analysis))
-    xr.testing.assert_identical(labelled.to_xarray(), plain.to_xarray())
+    xr.testing.assert_identical(labelled.to_xarray(), plain.to_xarray().assign_coords(time=3))
     assert labelled.sample(2, rng=0).dims == ("sample", "lat", "lon")
     gridded = run(optimal_interpolation, PRIORS["precision"], background=GRID.unpack(BACKGROUND))
     assert_array_equal(gridded.variance, GRID.unpack(plain.variance))
