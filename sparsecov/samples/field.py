@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from sparsecov._arrays import Floats, Indices
 from sparsecov.geometry.grid import Grid
 from sparsecov.geometry.layout import Layout
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 CHUNK_VALUES = 1 << 24
 
@@ -34,7 +37,7 @@ class ArraySource:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Field:
-    """N complete samples of n variables.
+    """N samples of n variables, which are complete unless the intake was to keep their gaps.
 
     Attributes:
         source, steps, cells: the storage, and which of its rows and columns are used.
@@ -47,6 +50,7 @@ class Field:
         calendar: if `time` counts days from a date, that as in `cf.dates.years`, and a year's days.
         input_rows: for each of the storage's steps, which of the user's fields it is, in their own
             order. None if the quantities' fields had to be paired.
+        labels: if gaps were kept, the user's time or other coordinate of the storage's steps.
     """
 
     source: Source
@@ -60,6 +64,7 @@ class Field:
     span: Floats | None = None
     calendar: tuple[float, float] | None = None
     input_rows: Indices | None = None
+    labels: xr.DataArray | None = None
 
     @classmethod
     def from_samples(cls, samples: np.ndarray, grid: Grid | None = None) -> Field:

@@ -15,7 +15,7 @@ from sparsecov.io.fields.lazy import masked
 from sparsecov.io.fields.stored import open_stored
 from sparsecov.io.fields.subsets import Request, select
 from sparsecov.io.fields.variables import Wanted
-from sparsecov.samples.intake.state_parts import InputQuantity, level_dim, levels_along
+from sparsecov.samples.intake.state_parts import KEPT, InputQuantity, level_dim, levels_along
 
 
 class Mask(NamedTuple):
@@ -48,8 +48,10 @@ class Mask(NamedTuple):
         return [cls.of(path, names.get(name, names.get("")), value) for name in quantities]
 
 
-def select_and_mask(array: xr.DataArray, requests: list[str], mask: Mask | None) -> xr.DataArray:
-    """The part of `array` that the requests and the mask keep."""
+def select_and_mask(
+    array: xr.DataArray, requests: list[str], mask: Mask | None, keep_gaps: bool = False
+) -> xr.DataArray:
+    """The part of `array` that the requests and the mask keep; for `keep_gaps`, with `KEPT`."""
     if mask is None:
         return select(array, requests)
     labels = with_geography(open_stored(mask.path, mask.wanted))
@@ -60,8 +62,8 @@ def select_and_mask(array: xr.DataArray, requests: list[str], mask: Mask | None)
     what = f"the mask {mask.path}"
     located = all(geographic(a, q) for a in (array, labels) for q in ("latitude", "longitude"))
     if not located and _grid_lengths(labels) == _grid_lengths(array):
-        return select(_apply_mask(array, labels, mask.value, what), requests)
-    return _apply_mask(select(array, requests), labels, mask.value, what)
+        return select(apply_mask(array, labels, mask.value, what, keep_gaps), requests)
+    return apply_mask(select(array, requests), labels, mask.value, what, keep_gaps)
 
 
 def _grid_lengths(array: xr.DataArray) -> list[int]:
@@ -75,8 +77,8 @@ def _is_off_grid(words: str, array: xr.DataArray) -> bool:
     return not set(array[name].dims) & set(grid_dims(array) or ())
 
 
-def _apply_mask(
-    array: xr.DataArray, labels: xr.DataArray, value: float | None, what: str
+def apply_mask(
+    array: xr.DataArray, labels: xr.DataArray, value: float | None, what: str, keep_gaps: bool
 ) -> xr.DataArray:
     axes = grid_axes(array)
     if axes.grid is None:
@@ -89,7 +91,14 @@ def _apply_mask(
         levels = levels_along(array, vertical)
         quantity, dims = Quantity((grid,) * len(levels.values), levels), [vertical, *dims]
     values = match_single_field(quantity, labels, what).reshape(quantity.shape)
-    return masked(array, xr.Variable(dims, kept_by(values, value, what)))
+    keep = xr.Variable(dims, kept_by(values, value, what))
+    return marked(array, keep, True) if keep_gaps else masked(array, keep)
+
+
+def marked(array: xr.DataArray, keep: xr.Variable, by_mask: bool) -> xr.DataArray:
+    """As `masked`, with the coordinate that tells the cells left out from those never seen."""
+    said = np.where(keep.values, int(by_mask), -1).astype(np.int8)
+    return masked(array, keep).assign_coords({KEPT: (keep.dims, said)})
 
 
 def kept_by(values: np.ndarray, value: float | None, what: str) -> np.ndarray:

@@ -25,6 +25,7 @@ def open_field(
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
     transform: Transforms = None,
+    keep_gaps: bool = False,
     comm: Comm = None,
     **reading: Any,
 ) -> Field:
@@ -33,7 +34,7 @@ def open_field(
     `reading` holds the options of `open_quantities`.
     """
     with together(comm):
-        quantities = open_quantities(paths, **reading)
+        quantities = open_quantities(paths, keep_gaps=keep_gaps, **reading)
     if rank_count(comm) == 1 and sum(array.size for array, _ in quantities) <= CHUNK_VALUES:
         # It is one chunk anyway, and keeping it saves decompressing it on every pass.
         quantities = [InputQuantity(array.load(), mesh) for array, mesh in quantities]
@@ -43,6 +44,7 @@ def open_field(
         sample_dims=sample_dims,
         center=center,
         transform=transform,
+        keep_gaps=keep_gaps,
         comm=comm,
     )
 

@@ -15,7 +15,7 @@ from sparsecov.geometry.state_arrays import match_single_field
 from sparsecov.io.fields.joining import Opener, listed_files, open_joined
 from sparsecov.io.fields.lazy import masked, stacked
 from sparsecov.io.fields.level_positions import require_named_fields, with_positions
-from sparsecov.io.fields.masking import Mask, kept_by, select_and_mask
+from sparsecov.io.fields.masking import Mask, kept_by, marked, select_and_mask
 from sparsecov.io.fields.static import placed
 from sparsecov.io.fields.stored import open_stored
 from sparsecov.io.fields.subsets import Request, select
@@ -34,6 +34,7 @@ def open_quantities(
     mesh: PathLike | None = None,
     level_field: str | Sequence[str] = (),
     opener: Opener = open_stored,
+    keep_gaps: bool = False,
 ) -> list[InputQuantity]:
     """As `open_array`, for each name in `var`. A request applies to those that have its axis."""
     files, requests = listed_files(paths), [sel] if isinstance(sel, str) else list(sel)
@@ -56,7 +57,7 @@ def open_quantities(
     stray = [words for words in requests if not any(words in own for own in applying)]
     masks = Mask.for_each(mask, mask_var, mask_value, [str(q.array.name) for q in whole])
     return [
-        _selected_part(quantity, [words for words in requests if words in (*own, *stray)], masking)
+        _selected_part(quantity, [w for w in requests if w in (*own, *stray)], masking, keep_gaps)
         for quantity, own, masking in zip(whole, applying, masks, strict=True)
     ]
 
@@ -115,12 +116,12 @@ def _applies(words: str, quantity: InputQuantity) -> bool:
 
 
 def _selected_part(
-    quantity: InputQuantity, requests: list[str], mask: Mask | None
+    quantity: InputQuantity, requests: list[str], mask: Mask | None, keep_gaps: bool
 ) -> InputQuantity:
     """The part that is asked for. A mesh stays whole, and the points left out become missing."""
     (array, mesh), requests = quantity, [_with_level_named(words, quantity) for words in requests]
     if mesh is None:
-        return InputQuantity(select_and_mask(array, requests, mask), None)
+        return InputQuantity(select_and_mask(array, requests, mask, keep_gaps), None)
     points, keep = _points(mesh), np.ones(mesh.shape, dtype=bool)
     horizontal = [words for words in requests if Request.parse(words).target(points)]
     for words in horizontal:
@@ -132,4 +133,6 @@ def _selected_part(
         keep &= kept_by(match_single_field(Quantity((mesh,)), labels, what), mask.value, what)
     if not keep.any():
         raise InputError("no point of the mesh meets every --sel and the mask; widen them")
+    if keep_gaps:
+        return InputQuantity(marked(array, xr.Variable(mesh.dims, keep), mask is not None), mesh)
     return InputQuantity(array if keep.all() else masked(array, xr.Variable(mesh.dims, keep)), mesh)

@@ -29,6 +29,7 @@ from sparsecov.geometry.quantities import Levels, Place
 from sparsecov.samples.intake import screening
 from sparsecov.samples.intake.labelled_source import LabelledSource
 from sparsecov.samples.intake.state_parts import (
+    KEPT,
     InputQuantity,
     level_dim,
     levels_along,
@@ -113,7 +114,7 @@ def lay_out(
         for name in axes.lat, axes.lon:
             if name is not None and array[name].ndim == 1:
                 seams.check_axis(name, array[name].values.astype(float), longitude=name == axes.lon)
-        bare = array.drop_vars(POSITIONS, errors="ignore")
+        bare = array.drop_vars([POSITIONS, KEPT], errors="ignore")
         place = grid_of(bare, axes, np.arange(0), periodic) if axes.grid else None
         if isinstance(place, Grid):
             require_whole_axes(place)

@@ -52,6 +52,11 @@ class Census:
     flat: Indices
     sketch: Floats
 
+    def extremes(self, cells: Indices) -> list[Floats]:
+        """The `low` and `high` of these cells. One that is never seen gets those of them all."""
+        low, high, seen = self.low[cells], self.high[cells], self.per_cell[cells] > 0
+        return [np.where(seen, low, low.min()), np.where(seen, high, high.max())]
+
 
 def require_room(n_steps: int, n_cells: int) -> None:
     """Refuse data too large even to look through."""
@@ -102,14 +107,17 @@ def take_census(source: LabelledSource, hashed: NDArray[np.bool_], comm: Comm) -
     return Census(per_step, per_cell, low, high, digest, flat, sketch)
 
 
-def usable_steps(census: Census, name_step: Callable[[int], str]) -> NDArray[np.bool_]:
-    """Return which steps hold any value, and warn of the others."""
+def usable_steps(
+    census: Census, name_step: Callable[[int], str], keep_empty: bool = False
+) -> NDArray[np.bool_]:
+    """Return which steps hold any value, and warn of the others, unless those are kept too."""
     usable = census.per_step > 0
     if not usable.any():
         raise InputError(
             "every value is missing; check the selection and the variable's valid_range, and if "
             "a mask marks the cells to leave out, give --mask-value 0"
         )
+    usable |= keep_empty
     if empty := np.count_nonzero(~usable):
         warn(
             f"left out {counted(empty, 'wholly missing step')} of {len(usable):,} "

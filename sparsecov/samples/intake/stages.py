@@ -23,7 +23,7 @@ from sparsecov.parallel.ranks import Comm
 from sparsecov.samples.copies import sketched_cells
 from sparsecov.samples.ensembles import Center, centered, require_center
 from sparsecov.samples.field import Field
-from sparsecov.samples.intake import screening
+from sparsecov.samples.intake import gappy, screening
 from sparsecov.samples.intake.description import describe_field
 from sparsecov.samples.intake.laying_out import LaidOut, lay_out, require_real
 from sparsecov.samples.intake.state_parts import InputQuantity, quantities_in, shared_samples
@@ -39,6 +39,7 @@ def as_field(
     center: Center = None,
     transform: Transforms = None,
     as_members: bool = False,
+    keep_gaps: bool = False,
     comm: Comm = None,
 ) -> Field:
     """Return `data` as a Field, warning of each kind of step or cell that is left out.
@@ -54,6 +55,8 @@ def as_field(
         transform: which quantities are read as logarithms. A Field has been through that.
         as_members: whether they are to be updated. Cells that do not vary then stay among the
             variables, and fields that repeat another among the samples.
+        keep_gaps: whether they are to be filled. Every step then stays, even a lone one, and so
+            do the cells of `gappy.cells_to_fill`. The source gives NaN in the gaps.
         comm: ranks that share the pass over the data. Collective.
     """
     if not isinstance(periodic, bool | np.bool_) and periodic != "auto":
@@ -70,7 +73,7 @@ def as_field(
         return replace(data, layout=Layout.of(replace(data.grid, periodic=bool(periodic))))
     if quantities := quantities_in(data, sample_dims):
         return _from_quantities(
-            quantities, periodic, sample_dims, center, offsets, comm, as_members
+            quantities, periodic, sample_dims, center, offsets, comm, as_members, keep_gaps
         )
     if sample_dims is not None:
         raise InputError(
@@ -87,8 +90,8 @@ def as_field(
         raise InputError(f"samples must have shape (N, ny, nx) or (N, n), not {values.shape}")
     import xarray as xr
 
-    array = xr.DataArray(values, dims=("sample", "y", "x"))
-    return _from_quantities([InputQuantity(array, None)], periodic, "sample", center, offsets, comm)
+    lone = [InputQuantity(xr.DataArray(values, dims=("sample", "y", "x")), None)]
+    return _from_quantities(lone, periodic, "sample", center, offsets, comm, keep_gaps=keep_gaps)
 
 
 def _unmasked(data: Any) -> np.ndarray:
@@ -118,6 +121,7 @@ def _from_quantities(
     offsets: dict[str, float | None],
     comm: Comm,
     as_members: bool = False,
+    keep_gaps: bool = False,
 ) -> Field:
     """One Field of the samples that all quantities have, with one pass over each. Collective."""
     named = [sample_dims] if isinstance(sample_dims, str) else list(sample_dims or ())
@@ -125,28 +129,30 @@ def _from_quantities(
     parts: list[LaidOut] = []
     for quantity in quantities:
         with _naming(quantity.array.name, several):
-            parts.append(
-                lay_out(quantity, periodic, named, parts[0] if parts else None, not several)
-            )
+            own, dims = gappy.as_record(quantity, named) if keep_gaps else (quantity, named)
+            parts.append(lay_out(own, periodic, dims, parts[0] if parts else None, not several))
     keys: list[dict[str, Indices]] = []
     if several:
         keys = shared_samples({str(part.array.name): part.timeline for part in parts})
         parts = [replace(p, array=p.array.isel(key)) for p, key in zip(parts, keys, strict=True)]
     usable, placed, cells, extremes, sketches, start = [], [], [], [], {}, 0
+    complete = True
     for part in parts:
         with _naming(part.array.name, several):
             hashed = part.timeline.repeated() & (not as_members)
             census = screening.take_census(part.source, hashed, comm)
-            own_steps, index = _screen(part, census, as_members)
+            own_steps, index = _screen(part, census, as_members, keep_gaps)
+        complete &= not keep_gaps or bool(census.per_cell[index].min() == len(census.per_step))
         usable.append(own_steps)
         placed += [Quantity.of(part.place, part.levels, index)] if part.place else []
         cells.append(start + index)
-        extremes.append([census.low[index], census.high[index]])
+        extremes.append(census.extremes(index))
         sketches[str(part.array.name) if several else ""] = census.sketch
         start += math.prod(part.source.grid_shape)
     steps = reduce(lambda kept, others: kept[np.isin(kept, others)], usable)
     layout = Layout(sum(map(len, cells)), tuple(placed))
-    _require_samples(len(steps), layout.size)
+    if not keep_gaps or not len(steps):
+        _require_samples(len(steps), layout.size)
     source = StateSource(tuple(part.source for part in parts)) if several else parts[0].source
     timeline = parts[0].timeline
     every_step = np.arange(math.prod(timeline.shape))
@@ -162,24 +168,36 @@ def _from_quantities(
         field, calendar=timeline.calendar, input_rows=None if any(keys) else parts[0].input_rows()
     )
     field = transformed(field, offsets, *np.concatenate(extremes, axis=1))
-    field = screening.with_copies_found(field, sketches, timeline.name_step)
+    if keep_gaps:
+        field = replace(field, labels=gappy.labels_of(parts[0]))
+    if complete:
+        field = screening.with_copies_found(field, sketches, timeline.name_step)
+    else:  # What was seen of a cell does not tell its range.
+        field = replace(field, span=None)
     describe_field(field, [part.array for part in parts], timeline)
     return field
 
 
-def _screen(part: LaidOut, census: screening.Census, as_members: bool) -> tuple[Indices, Indices]:
+def _screen(
+    part: LaidOut, census: screening.Census, as_members: bool, keep_gaps: bool
+) -> tuple[Indices, Indices]:
     """The usable steps in order, and the flat index of the usable cells."""
     timeline, place = part.timeline, part.place
-    steps = timeline.order(screening.usable_steps(census, timeline.name_step), census.digest)
-    _require_samples(len(steps), len(census.per_cell))
+    usable = screening.usable_steps(census, timeline.name_step, keep_gaps)
+    steps = timeline.order(usable, census.digest)
+    if not keep_gaps:
+        _require_samples(len(steps), len(census.per_cell))
     if place is None:
-        if gappy := np.count_nonzero(census.per_cell < np.count_nonzero(census.per_step)):
+        if count := np.count_nonzero(census.per_cell < np.count_nonzero(usable)):
             raise InputError(
-                f"{gappy:,} of the variables along {part.space[0]} have missing values, and "
+                f"{count:,} of the variables along {part.space[0]} have missing values, and "
                 "without a 2-D grid nothing would record their leaving; drop or fill them first"
             )
         return steps, np.arange(len(census.per_cell))
-    index = screening.usable_cells(census, timeline.name_step, as_members)
+    if keep_gaps:
+        index = gappy.cells_to_fill(part, census)
+    else:
+        index = screening.usable_cells(census, timeline.name_step, as_members)
     if not isinstance(place, Mesh):
         return steps, without_copies(place, index)
     placed = np.isfinite(np.add(*place.x_y()))[index % place.shape[0]]

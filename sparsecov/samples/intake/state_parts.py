@@ -36,6 +36,9 @@ _CELLS = (
     r"n?(grid)?cells?(_\d+)?|ncol(_d)?|n_?(vertices|edges?|faces?|points)|n?_?nodes?|nod2|nele"
     r"|elem(ents?)?|faces?|values|n?\w*(mesh|grid|hgrid)\w*_(node|face|edge)s?|landpoints?"
 )
+# A coordinate of records whose gaps are kept: 1 in the cells that a mask keeps, -1 in those that
+# were left out, and 0 where nothing was said.
+KEPT = "kept_by_mask"
 
 
 class InputQuantity(NamedTuple):

@@ -104,5 +104,5 @@ def _chosen_offset(field: Field, run: slice, high: Floats) -> float:
     if not len(cells):
         return 0.0
     some = field.source.read(steps[:: 1 + len(steps) // _STEPS], cells[:: 1 + len(cells) // _CELLS])
-    positive = some[some > 0] if some.any() else high[high > 0]
+    positive = some[some > 0] if (some > 0).any() else high[high > 0]
     return float(f"{np.quantile(positive, 0.25):.2g}")
