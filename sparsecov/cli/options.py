@@ -64,7 +64,7 @@ class FieldInput:
         named = [Path(words.rpartition(":")[0]) for words in self.level_field if ":" in words]
         return (*self.paths, *filter(None, (self.mask, self.mesh)), *named)
 
-    def open(self, comm: Comm = None) -> Field:
+    def open(self, comm: Comm = None, *, keep_gaps: bool = False) -> Field:
         """Return the samples. Collective."""
         from sparsecov.io.fields.opening import open_field
         from sparsecov.samples.coarsening import coarsened
@@ -79,6 +79,7 @@ class FieldInput:
             sample_dims=self.sample_dims or None,
             center=self.center,
             transform=self.transform,
+            keep_gaps=keep_gaps,
             comm=comm,
         )
         return coarsened(field, *self.coarsen) if self.coarsen else field
@@ -270,6 +271,13 @@ basis_option = click.option(
     callback=lambda context, option, text: text.split(",") if "," in text else text,
     help="The spectral basis: sphere; or sine, cosine or fourier, for both axes or for each in "
     "the file's order.",
+)
+gaps_option = click.option(
+    "--gaps",
+    type=click.Choice(["drop", "fill"]),
+    default="drop",
+    show_default=True,
+    help="Leave out each cell that is ever missing, or complete the samples by a random draw.",
 )
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print the result as one JSON object."
