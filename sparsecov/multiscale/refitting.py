@@ -72,7 +72,7 @@ def refit(
     if graph is not None and not np.array_equal(graph.varying, varying):
         graph = None
     with blas_threads(1):
-        rows, graph, terms = _fit(
+        rows, graph, terms = fit_rows(
             field.restrict(np.flatnonzero(varying)), varying, graph, terms, age
         )
     still = np.flatnonzero(~varying)
@@ -91,9 +91,17 @@ def refit(
     return DirectedFactor(order, scale, noise, start, rows.parent, rows.weight), graph, terms
 
 
-def _fit(
-    field: Field, varying: NDArray[np.bool_], graph: Graph | None, terms: Floats | None, age: int
+def fit_rows(
+    field: Field,
+    varying: NDArray[np.bool_],
+    graph: Graph | None,
+    terms: Floats | None,
+    age: int,
+    *,
+    cycled: bool = True,
 ) -> tuple[Rows, Graph, Floats]:
+    """As `refit`, for a field in memory of only the `varying` variables. Unless they are the
+    members of a `cycled` ensemble, the samples are in the order of time."""
     whole = Centering(field, False, False, field.steps, field.steps[:0])
     layers, points = Layers.of(field.layout), positions_of(field.layout)[0]
     folds, (scattered, patches) = usable_folds(field, False, False), choose_pilot(points, layers)
@@ -104,9 +112,9 @@ def _fit(
     # Held-out members judge a random sample. Members that are many beside the state are better than
     # one: cycling turns them into its growing errors, so they need less pooling and less taper.
     share = independent_share(field)
-    trust = min(_MEMBERS_PER_VARIABLE * share * whole.freedom() / field.size, 1.0)
+    trust = min(_MEMBERS_PER_VARIABLE * share * whole.freedom() / field.size, 1.0) * cycled
     pooling = max(scaling.pooling * (1 - trust), 1e-6)
-    scaling = replace(scaling, persistence=0.0, pooling=pooling)
+    scaling = replace(scaling, persistence=0.0 if cycled else scaling.persistence, pooling=pooling)
     if graph is None:
         points *= choose_stretch([(points[each], whole.whole(samples[each])) for each in patches])
         ordering, every_step = Ordering.of(points, layers), np.arange(field.size, dtype=np.int32)
