@@ -13,6 +13,7 @@ NAMES = (
     "meshes",
     "multiscale",
     "multiscale_skill",
+    "gaps_estimators",
     "peers",
     "dense_ranks",
     "tiles",

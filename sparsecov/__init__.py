@@ -24,7 +24,7 @@ _HOMES = {
     "PrecisionFit": "selection.result",
     "NeighborScan": "selection.result",
     "PrecisionEstimator": "selection.estimator",
-    "fit_multiscale": "multiscale.fit",
+    "fit_multiscale": "multiscale_fit",
     "MultiscaleFit": "multiscale.result",
     "MultiscaleCovariance": "covariance.multiscale",
     "Correlation": "covariance.correlation",

@@ -18,6 +18,7 @@ from sparsecov.cli.options import (
     basis_option,
     check_outputs,
     field_options,
+    gaps_option,
     json_option,
     listed,
     output_option,
@@ -29,11 +30,13 @@ from sparsecov.parallel.ranks import Comm, is_root
 
 if TYPE_CHECKING:
     from sparsecov.comparison.result import Comparison, Score
+    from sparsecov.gaps.completion import Gaps
 
 
 @click.command()
 @field_options
 @anomaly_options
+@gaps_option
 @click.option(
     "--estimators",
     metavar="NAME[,NAME...]",
@@ -62,6 +65,7 @@ def command(
     source: FieldInput,
     deseason: bool,
     detrend: bool,
+    gaps: Gaps,
     estimators: list[str] | None,
     neighbors: list[int],
     basis: str | list[str],
@@ -80,13 +84,15 @@ def command(
     """
     from sparsecov.comparison import compare, fit_estimator
     from sparsecov.covariance.base import copy_with
+    from sparsecov.gaps.completion import observed_samples
     from sparsecov.io.model import save
     from sparsecov.parallel.tasks import together
 
     with together(comm):
         if is_root(comm):
             check_outputs([*source.inputs, judging.network], output, figure_path=figure_path)
-    field = source.open(comm)
+    opened = source.open(comm, keep_gaps=gaps == "fill")
+    field, _ = observed_samples(opened, gaps, comm=comm)  # the network needs the final cells
     with together(comm):
         judged = judging.arguments(field.layout)
     comparison = compare(
@@ -97,6 +103,7 @@ def command(
         n_folds=n_folds,
         deseason=deseason,
         detrend=detrend,
+        gaps=gaps,
         comm=comm,
         **judged,
     )
@@ -115,8 +122,9 @@ def command(
         plot_comparison(comparison, ax=figure.subplots())
         save_figure(figure, figure_path)
     if output is not None:
+        judged["rank_by"] = comparison.rank_by
         covariance = fit_estimator(
-            field, best.name, basis=basis, deseason=deseason, detrend=detrend, **judged
+            field, best.name, basis=basis, deseason=deseason, detrend=detrend, gaps=gaps, **judged
         )
         save(copy_with(covariance, attrs=source.attrs()), output)
 

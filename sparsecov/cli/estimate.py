@@ -14,6 +14,7 @@ from sparsecov.cli.options import (
     basis_option,
     check_outputs,
     field_options,
+    gaps_option,
     json_option,
     output_option,
 )
@@ -23,6 +24,7 @@ from sparsecov.cli.output import print_result
 @click.command()
 @field_options
 @anomaly_options
+@gaps_option
 @click.option(
     "--estimator",
     metavar="NAME",
@@ -45,11 +47,13 @@ def command(
     from sparsecov.comparison.estimators import choose
     from sparsecov.comparison.run import fit_estimator
     from sparsecov.covariance.base import copy_with
+    from sparsecov.gaps.completion import observed_samples
     from sparsecov.io.model import save
 
     choose([estimator], (), options["basis"])  # refuses a wrong name before the files are read
     check_outputs([*source.inputs, judging.network], output)
-    field = source.open()
+    opened = source.open(keep_gaps=options["gaps"] == "fill")
+    field, _ = observed_samples(opened, options["gaps"])  # the network needs the final cells
     covariance = fit_estimator(field, estimator, **options, **judging.arguments(field.layout))
     if output is not None:
         save(copy_with(covariance, attrs=source.attrs()), output)

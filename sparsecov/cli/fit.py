@@ -13,6 +13,7 @@ from sparsecov.cli.options import (
     FieldInput,
     anomaly_options,
     field_options,
+    gaps_option,
     json_option,
     output_option,
     with_comm,
@@ -48,6 +49,7 @@ def _blocks(context: click.Context, option: click.Parameter, text: str | None) -
 @click.command()
 @field_options
 @anomaly_options
+@gaps_option
 @click.option(
     "--neighbors",
     "--neighbours",
@@ -148,7 +150,7 @@ def command(
                 raise click.UsageError("--blocks-var needs a file of labels in --blocks")
             if is_root(comm):
                 check_output(output, [*source.inputs, labels_file])
-        field = source.open(comm)
+        field = source.open(comm, keep_gaps=options["gaps"] == "fill")
         if labels_file is not None:
             with together(comm):
                 blocks = read_regions(labels_file, field.grid, blocks_var)
@@ -169,13 +171,15 @@ def command(
     periodic = field.layout.periodic
     summary = {
         "n": model.size,
-        "n_samples": field.n_samples,
+        "n_samples": scan.best.n_samples,
         "periodic": periodic,
         "n_blocks": 1 if model.block is None else len(set(model.block.tolist())),
         "n_nugget": int((model.nugget > 0).sum()),
         "criterion": scan.criterion,
         "selected": scan.selected,
     }
+    if "share_drawn" in model.attrs:
+        summary["share_drawn"] = model.attrs["share_drawn"]
     if as_json:
         middle = scan.middle_correlations
         print_json({**summary, "middle_correlations": middle, "models": scan.models})
@@ -185,4 +189,4 @@ def command(
         what = f"{model.size:,} cells{regions}; longitude {wrap}"
         if model.grid is None:
             what = f"{layout_of(model)}{regions}"
-        print_text(f"{field.n_samples:,} samples of {what}\n\n{scan}")
+        print_text(f"{scan.best.n_samples:,} samples of {what}\n\n{scan}")

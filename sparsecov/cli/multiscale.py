@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -12,6 +13,7 @@ from sparsecov.cli.options import (
     FieldInput,
     anomaly_options,
     field_options,
+    gaps_option,
     json_option,
     output_option,
     with_comm,
@@ -19,10 +21,14 @@ from sparsecov.cli.options import (
 from sparsecov.cli.output import print_json, print_pairs, print_table, print_text
 from sparsecov.parallel.ranks import Comm, is_root
 
+if TYPE_CHECKING:
+    from sparsecov.gaps.completion import Gaps
+
 
 @click.command()
 @field_options
 @anomaly_options
+@gaps_option
 @click.option(
     "--n-parents",
     type=COUNT,
@@ -44,6 +50,7 @@ def command(
     source: FieldInput,
     deseason: bool,
     detrend: bool,
+    gaps: Gaps,
     n_parents: int,
     checkpoint: Path | None,
     output: Path | None,
@@ -58,6 +65,7 @@ def command(
     with stopping_on_sigterm(checkpoint, comm):
         from sparsecov._atomic import check_output
         from sparsecov.covariance.base import copy_with
+        from sparsecov.gaps.completion import complete_samples
         from sparsecov.io.model import save
         from sparsecov.multiscale.stages import CERTIFICATE, SETTINGS, fit_share
         from sparsecov.parallel.tasks import together
@@ -65,7 +73,8 @@ def command(
         with together(comm):
             if is_root(comm):
                 check_output(output, source.inputs)
-        field = source.open(comm)
+        opened = source.open(comm, keep_gaps=gaps == "fill")
+        field = complete_samples(opened, gaps, checkpoint=checkpoint, comm=comm)
         share = fit_share(field, n_parents, deseason, detrend, folder=checkpoint, comm=comm)
         if output is not None:
             share.stream(lambda model: save(copy_with(model, attrs=source.attrs()), output))
@@ -76,7 +85,8 @@ def command(
         print_json({"n": field.size, "periodic": field.layout.periodic, **attrs})
         return
     print_text(f"{field.n_samples:,} samples of {field.layout}\n")
-    print_pairs({name: attrs[name] for name in ("n_parameters", *SETTINGS, *CERTIFICATE)})
+    names = (*field.record_of_draws(), "n_parameters", *SETTINGS, *CERTIFICATE)
+    print_pairs({name: attrs[name] for name in names})
     print_text(f"\nThe prior that held-out folds chose, by spacing in {attrs['spacing_unit']}:")
     rows = [[f"{value:.3g}" for value in row.values()] for row in attrs["prior"]]
     print_table(list(attrs["prior"][0]), rows)

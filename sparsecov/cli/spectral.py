@@ -13,6 +13,7 @@ from sparsecov.cli.options import (
     basis_option,
     check_outputs,
     field_options,
+    gaps_option,
     json_option,
     listed,
     output_option,
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 @click.command()
 @field_options
 @anomaly_options
+@gaps_option
 @click.option(
     "--model",
     "models",
@@ -73,7 +75,7 @@ def command(
     require_basis(options["basis"])
     check_outputs(source.inputs, output, figure_path=figure_path)
 
-    field = source.open()
+    field = source.open(keep_gaps=options["gaps"] == "fill")
     selected = fit_spectrum(field, models, **options)
     fits, modes = list(selected.fits.values()), selected.basis
     failures = [{"model": name, "reason": reason} for name, reason in selected.failures.items()]
@@ -90,14 +92,16 @@ def command(
         save(copy_with(selected.covariance, attrs=record), output)
 
     summary = {
-        "n": field.size,
-        "n_samples": field.n_samples,
+        "n": selected.covariance.size,
+        "n_samples": selected.n_samples,
         "dof": selected.dof,
         "basis": basis_name(modes),
         "n_modes": modes.n_modes,
         "length_unit": length_unit(modes),
         "selected": selected.model,
     }
+    if "share_drawn" in selected.covariance.attrs:
+        summary["share_drawn"] = selected.covariance.attrs["share_drawn"]
     if as_json:
         failed = [{**dict.fromkeys(figures_of(selected)), **failure} for failure in failures]
         print_json({**summary, "models": [figures_of(fit) for fit in fits] + failed})

@@ -14,7 +14,7 @@ from sparsecov.comparison.training import Fitted, Training
 from sparsecov.errors import InputError, NoEstimateError
 from sparsecov.geometry.graph import STENCILS, require_stencil
 from sparsecov.geometry.state_graphs import Coupling, graphs_on
-from sparsecov.multiscale.fit import fit_multiscale
+from sparsecov.multiscale_fit import fit_multiscale
 from sparsecov.samples.averaging import averaged_covariance
 from sparsecov.selection.fit import fit_precision, fit_precision_to_covariance
 from sparsecov.spectral.basis import Basis

@@ -15,6 +15,7 @@ from sparsecov.analysis.observation_space import DenseSystem
 from sparsecov.analysis.signal import signal_of
 from sparsecov.comparison.networks import Network
 from sparsecov.covariance.base import Covariance
+from sparsecov.errors import NoEstimateError
 from sparsecov.geometry.layout import Layout
 from sparsecov.linalg.memory import require_memory
 from sparsecov.parallel.tasks import heartbeat
@@ -42,7 +43,10 @@ class Skill:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Withheld departures `truth` (k, n), the networks that observe them, and each one's `unit`."""
+    """Withheld departures `truth` (k, n), the networks that observe them, and each one's `unit`.
+
+    Where the truth has a gap, it is neither observed nor judged.
+    """
 
     truth: Floats
     networks: list[Network]
@@ -79,14 +83,14 @@ class Experiment:
             for total, values in zip(sums, self._analyse(network, cross, variance), strict=True):
                 total += np.bincount(self.quantity[network.judged], values, len(total))
         count, squares, covered = np.column_stack([sums.sum(axis=1), sums])
+        if not count[0]:
+            raise NoEstimateError("no value that is to be judged was seen; ask for fewer folds")
         count[count == 0] = np.nan
         return Skill(np.sqrt(squares / count), covered / count)
 
-    def _analyse(self, network: Network, cross: Cross, variance: Floats | None) -> list[Floats]:
-        """For each judged variable: 1, its mean squared error, and its coverage.
-
-        The noise enters linearly and is Gaussian, so both are exact means over all its draws.
-        """
+    def _analyse(self, network: Network, cross: Cross, variance: Floats | None) -> Floats:
+        """For each judged variable, the means over the samples of 1, its squared error and its
+        coverage, with 0 in its gaps."""
         operator, judged = network.operator, network.judged
         sigma = network.sigma
         if sigma is None:
@@ -103,19 +107,46 @@ class Experiment:
             rows[start : start + step] = cross(operator[start : start + step], columns)
         system = operator[:, columns] @ rows.T + np.diag(sigma**2)
         rows = rows[:, columns.searchsorted(judged)]
-        gain = DenseSystem(system).weights(rows.T).T
-        missed = (operator @ self.truth.T).T @ gain - self.truth[:, judged]
-        from_noise = np.einsum("p,pi,pi->i", sigma**2, gain, gain)
-        squares = (np.mean(missed**2, axis=0) + from_noise) / self.unit[judged] ** 2
-        covered = np.full(len(judged), np.nan)
-        if variance is not None:
-            left = np.maximum(variance[judged] - np.einsum("pi,pi->i", gain, rows), 0)
-            bar = _NINETY_FIVE * np.sqrt(left)
-            spread = np.maximum(np.sqrt(from_noise), 1e-12 * self.unit[judged])
-            covered = np.mean(
-                ndtr((bar - missed) / spread) - ndtr((-bar - missed) / spread), axis=0
+        observed, sums = (operator @ self.truth.T).T, np.zeros((3, len(judged)))
+        # Samples with the same gaps share a gain.
+        alike: dict[bytes, list[int]] = {}
+        for number, sample in enumerate(self.truth):
+            alike.setdefault(np.isfinite(sample[columns]).tobytes(), []).append(number)
+        for samples in map(np.array, alike.values()):
+            heartbeat()
+            used = np.flatnonzero(np.isfinite(observed[samples[0]]))
+            seen = np.flatnonzero(np.isfinite(self.truth[samples[0], judged]))
+            whole = len(used) == count and len(seen) == len(judged)
+            own_rows = rows if whole else rows[np.ix_(used, seen)]
+            gain = own_rows
+            if own_rows.size:
+                gain = DenseSystem(system[np.ix_(used, used)]).weights(own_rows.T).T
+            missed = (
+                observed[np.ix_(samples, used)] @ gain - self.truth[np.ix_(samples, judged[seen])]
             )
-        return [np.ones(len(judged)), squares, covered]
+            left = None
+            if variance is not None:
+                left = variance[judged[seen]] - np.einsum("pi,pi->i", gain, own_rows)
+            from_noise = np.einsum("p,pi,pi->i", sigma[used] ** 2, gain, gain)
+            figures = _over_the_noise(missed, from_noise, left, self.unit[judged[seen]])
+            sums[:, seen] += figures * (len(samples) / len(self.truth))
+        return sums
+
+
+def _over_the_noise(
+    missed: Floats, from_noise: Floats, left: Floats | None, unit: Floats
+) -> Floats:
+    """1, the mean squared error and the coverage, of analyses that claim the variance `left`.
+
+    The noise enters linearly and is Gaussian, so both are exact means over all its draws.
+    """
+    squares = (np.mean(missed**2, axis=0) + from_noise) / unit**2
+    covered = np.full(len(unit), np.nan)
+    if left is not None:
+        bar = _NINETY_FIVE * np.sqrt(np.maximum(left, 0))
+        spread = np.maximum(np.sqrt(from_noise), 1e-12 * unit)
+        covered = np.mean(ndtr((bar - missed) / spread) - ndtr((-bar - missed) / spread), axis=0)
+    return np.array([np.ones(len(unit)), squares, covered])
 
 
 def _by_products(covariance: Covariance, operator: sp.csr_array, columns: Indices) -> Floats:

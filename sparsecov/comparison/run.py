@@ -28,13 +28,14 @@ from sparsecov.errors import (
     counted,
     warn,
 )
+from sparsecov.gaps.completion import Gaps, complete_samples, completed, observed_samples
 from sparsecov.linalg.memory import require_memory
 from sparsecov.parallel.ranks import Comm
 from sparsecov.parallel.tasks import share_out, together
 from sparsecov.samples.ensembles import Center
 from sparsecov.samples.field import Field
 from sparsecov.samples.folds import field_folds
-from sparsecov.samples.intake.stages import Periodic, as_field
+from sparsecov.samples.intake.stages import Periodic
 from sparsecov.samples.intake.transforming import Transforms
 from sparsecov.spectral.choice import BasisChoice
 
@@ -62,6 +63,7 @@ def compare(
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
     transform: Transforms = None,
+    gaps: Gaps = "drop",
     rank_by: RankBy = "density",
     network: Any = None,
     sigma_o: ArrayLike | None = None,
@@ -84,6 +86,9 @@ def compare(
         center: "ensemble" removes from the members of each time their own mean. "all", the
             default, removes one mean of all samples.
         transform: "log" or "log:OFFSET" to model logarithms, or such as {"rain": "log"}.
+        gaps: "drop" leaves out each cell that is ever missing; "fill" completes it by a draw.
+            Each training part is completed from itself alone. Held-out samples with gaps have no
+            density, so they rank by analysis, of the values that were seen.
         rank_by: "density" or "analysis": what ranks, and what tunes ranks and cutoffs.
         network: what is observed, as an `ObservationOperator` or a matrix (p, n) on the field's
             variables; by default one variable in 17, at random.
@@ -106,8 +111,9 @@ def compare(
     """
     chosen, by_analysis = choose(estimators, neighbors, basis), _is_by_analysis(rank_by)
     n_folds = whole_number(n_folds, "n_folds", minimum=2)
-    samples = as_field(
+    samples, gappy = observed_samples(
         field,
+        gaps,
         periodic=periodic,
         sample_dims=sample_dims,
         center=center,
@@ -120,24 +126,32 @@ def compare(
     if len(splits) < n_folds:
         warn(f"made {len(splits)} folds, not {n_folds}, since a fold holds out whole times")
         n_folds = len(splits)
+    if gappy and not by_analysis:
+        warn("samples with gaps have no density, so analyses rank them, as with --rank-by analysis")
+        rank_by, by_analysis = "analysis", True
     with together(comm):
-        observing, samples = Observing.of(network, sigma_o, samples.layout), _loaded(samples)
-        varying = _varying_in_every_fold(samples, splits, deseason, detrend)
+        observing = Observing.of(network, sigma_o, samples.layout)
+        samples = _loaded(samples, _COPIES + gappy * n_folds)
+    parts = [samples.take(kept) for kept, _ in splits]
+    if gappy:
+        parts = [completed(part, comm=comm) for part in parts]
+    with together(comm):
+        withheld = [samples.take(held_out) for _, held_out in splits]
+        varying = _varying_in_every_fold(parts, withheld, deseason, detrend)
         observing, samples = observing.restricted(varying), samples.restrict(varying)
 
     @lru_cache(maxsize=1)
     def prepare(fold: int) -> tuple[Training, Experiment]:
-        kept, held_out = splits[fold]
         training = Training(
-            samples.take(kept), deseason, detrend, observing if by_analysis else None
+            parts[fold].restrict(varying), deseason, detrend, observing if by_analysis else None
         )
-        truth = training.climate.anomalies(samples.take(held_out))
+        truth = training.climate.anomalies(withheld[fold].restrict(varying))
         # Tuning draws its networks with the seed 0.
         return training, training.experiment(truth, observing, seed=fold + 1)
 
     def run(number: int) -> Trial:
         fold, index = divmod(number, len(chosen))
-        trial = attempt(chosen[index], *prepare(fold), rank_by)
+        trial = attempt(chosen[index], *prepare(fold), rank_by, with_density=not gappy)
         progress = {"progress": (number + 1, n_folds * len(chosen))}
         logger.info("fold %d of %d: %s", fold + 1, n_folds, chosen[index].name, extra=progress)
         return trial
@@ -167,6 +181,7 @@ def fit_estimator(
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
     transform: Transforms = None,
+    gaps: Gaps = "drop",
     rank_by: RankBy = "density",
     network: Any = None,
     sigma_o: ArrayLike | None = None,
@@ -188,8 +203,8 @@ def fit_estimator(
         (20,)
     """
     (estimator,), by_analysis = choose([name], (), basis), _is_by_analysis(rank_by)
-    samples = as_field(
-        field, periodic=periodic, sample_dims=sample_dims, center=center, transform=transform
+    samples = complete_samples(
+        field, gaps, periodic=periodic, sample_dims=sample_dims, center=center, transform=transform
     )
     observing = Observing.of(network, sigma_o, samples.layout)
     training = Training(_loaded(samples), deseason, detrend, observing if by_analysis else None)
@@ -201,6 +216,7 @@ def fit_estimator(
         _warn_of_few_samples(name, training)
     attrs = {"estimator": name, "n_parameters": fitted.n_parameters, **fitted.settings}
     attrs.update(n_samples=training.field.n_samples, deseason=deseason, detrend=detrend)
+    attrs.update(samples.record_of_draws())
     if by_analysis:
         attrs["rank_by"] = rank_by
     if samples.ensemble is not None:
@@ -232,23 +248,23 @@ def _is_by_analysis(rank_by: str) -> bool:
     return rank_by == "analysis"
 
 
-def _loaded(samples: Field) -> Field:
-    needed = 8.0 * _COPIES * samples.n_samples * samples.size
+def _loaded(samples: Field, copies: int = _COPIES) -> Field:
+    needed = 8.0 * copies * samples.n_samples * samples.size
     require_memory(needed, f"holding {samples}", "take a region or a shorter period")
     values = samples.to_array()
-    if max(values.max(), -values.min()) > 1e145:
+    if np.abs(values).max(where=np.isfinite(values), initial=0) > 1e145:
         raise InputError("the squares of the samples overflow; give them in larger units")
     return samples.holding(values)
 
 
 def _varying_in_every_fold(
-    samples: Field, splits: list[tuple[Indices, Indices]], deseason: bool, detrend: bool
+    kept: list[Field], held_out: list[Field], deseason: bool, detrend: bool
 ) -> Indices:
     """The variables that no fit would find constant; all estimators lose the others alike."""
-    varying = np.ones(samples.size, dtype=bool)
-    for kept, held_out in splits:
-        parts = [Training(samples.take(kept), deseason, detrend)]
-        parts[0].climate.anomalies(samples.take(held_out))  # refuses months without a mean
+    varying = np.ones(kept[0].size, dtype=bool)
+    for training, withheld in zip(kept, held_out, strict=True):
+        parts = [Training(training, deseason, detrend)]
+        parts[0].climate.anomalies(withheld)  # refuses months without a mean
         with suppress(SparsecovError):  # then the estimators that tune will give the reason
             parts.append(parts[0].earlier())
         for part in parts:

@@ -30,7 +30,12 @@ class Trial:
 
 
 def attempt(
-    estimator: Estimator, training: Training, experiment: Experiment, rank_by: str
+    estimator: Estimator,
+    training: Training,
+    experiment: Experiment,
+    rank_by: str,
+    *,
+    with_density: bool = True,
 ) -> Trial:
     """Only the criterion that ranks must succeed; the other's failure is a doubt."""
     start, doubts = time.perf_counter(), []
@@ -42,7 +47,7 @@ def attempt(
             return Trial(reason=str(error) or "out of memory")
         trial = Trial(n_parameters=fitted.n_parameters, settings=fitted.settings)
         covariance = copy_with(fitted.covariance, mean=np.zeros(training.field.size))
-        for criterion in "density", "analysis":
+        for criterion in ("density", "analysis") if with_density else ("analysis",):
             try:
                 if criterion == "analysis":
                     trial.skill = experiment.skill(covariance)

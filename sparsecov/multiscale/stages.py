@@ -120,6 +120,7 @@ def fit_share(
     attrs = {
         "estimator": "multiscale",
         "n_samples": field.n_samples,
+        **field.record_of_draws(),
         "n_parameters": layout.size + sum(allgather(len(families.parents), comm)),
         "deseason": bool(deseason),
         "detrend": bool(detrend),

@@ -48,6 +48,7 @@ class Field:
         family: a number that copies of a sample share, of either sign; None if there are none.
         span: each variable's range over the samples, if the pass that screened them found it.
         calendar: if `time` counts days from a date, that as in `cf.dates.years`, and a year's days.
+        share_drawn: the share of the values that were missing, and have been drawn.
         input_rows: for each of the storage's steps, which of the user's fields it is, in their own
             order. None if the quantities' fields had to be paired.
         labels: if gaps were kept, the user's time or other coordinate of the storage's steps.
@@ -63,6 +64,7 @@ class Field:
     family: Indices | None = None
     span: Floats | None = None
     calendar: tuple[float, float] | None = None
+    share_drawn: float = 0.0
     input_rows: Indices | None = None
     labels: xr.DataArray | None = None
 
@@ -89,6 +91,10 @@ class Field:
     @property
     def chunk_length(self) -> int:
         return max(1, CHUNK_VALUES // max(self.size, 1))
+
+    def record_of_draws(self) -> dict[str, float]:
+        """What a model's attributes say of the values that were drawn, if any were."""
+        return {"share_drawn": self.share_drawn} if self.share_drawn else {}
 
     def chunks(self) -> Iterator[tuple[slice, Floats]]:
         """Yield consecutive samples (k, n), the caller's to change, and their place among N."""

@@ -172,7 +172,13 @@ class NeighborScan:
         return self.best.to_xarray()
 
     def __repr__(self) -> str:
-        return table_of(self.models, self.selected, self.criterion)
+        table = table_of(self.models, self.selected, self.criterion)
+        if share := self.covariance.attrs.get("share_drawn"):
+            table += (
+                "\n\nThe likelihoods and the mismatch are for the completed samples, "
+                f"{100 * share:.3g}% of whose values were drawn."
+            )
+        return table
 
 
 def table_of(models: list[dict[str, Any]], selected: int | None, criterion: str) -> str:

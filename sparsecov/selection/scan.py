@@ -11,6 +11,7 @@ import numpy as np
 
 from sparsecov._arrays import Indices
 from sparsecov.errors import EstimationError, InputError, warn
+from sparsecov.gaps.completion import Gaps, complete_samples
 from sparsecov.geometry.graph import STENCILS, require_stencil
 from sparsecov.geometry.layout import Layout
 from sparsecov.geometry.state_graphs import Coupling, graphs_on
@@ -18,7 +19,7 @@ from sparsecov.parallel.collectives import broadcast
 from sparsecov.parallel.ranks import Comm, is_root
 from sparsecov.parallel.tasks import together
 from sparsecov.samples.ensembles import Center
-from sparsecov.samples.intake.stages import Periodic, as_field
+from sparsecov.samples.intake.stages import Periodic
 from sparsecov.samples.intake.transforming import Transforms
 from sparsecov.selection.criteria import Criterion, preferred, require_criterion
 from sparsecov.selection.middle_range import middle_correlations, warn_of_middle_range
@@ -46,6 +47,7 @@ def select_neighbors(
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
     transform: Transforms = None,
+    gaps: Gaps = "drop",
     shrinkage: Shrinkage = 0.0,
     blocks: Any = None,
     level_reach: int = 1,
@@ -77,6 +79,8 @@ def select_neighbors(
         center: "ensemble" removes from the members of each time their own mean. "all", the
             default, removes one mean of all samples.
         transform: "log" or "log:OFFSET" to model logarithms, or such as {"rain": "log"}.
+        gaps: "drop" leaves out each cell that is ever missing; "fill" completes it by a draw.
+            The certificate and the likelihood are then those of the completed samples.
         blocks: fit a block-diagonal model, on a tiling (rows, columns) or on the regions of an
             array of integer labels with the grid's shape.
         check_correlations: compare the model's correlations 4 to 10 cells apart with the samples',
@@ -103,12 +107,14 @@ def select_neighbors(
         require_shrinkage(shrinkage)
         stencils, coupling = stencils_of(neighbors), Coupling(level_reach, cross_neighbors)
         require_criterion(criterion)
-    samples = as_field(
+    samples = complete_samples(
         field,
+        gaps,
         periodic=periodic,
         sample_dims=sample_dims,
         center=center,
         transform=transform,
+        checkpoint=checkpoint,
         comm=comm,
     )
     with together(comm):
@@ -150,7 +156,7 @@ def select_neighbors(
     centering = {} if samples.ensemble is None else {"center": "ensemble"}
     joints = vars(coupling) if len(layout.layers) > 1 else {}
     record = {**anomaly_options, **centering, **joints, "criterion": criterion}
-    scan = _choose(results, criterion, record)
+    scan = _choose(results, criterion, record | samples.record_of_draws())
     warn_of_changes(scan.best, samples.size)
     if check_correlations and scan.covariance.block is None:
         middle = None

@@ -8,6 +8,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from sparsecov.gaps.completion import Gaps, complete_samples, keeps_gaps
 from sparsecov.samples.ensembles import Center
 from sparsecov.samples.intake.stages import Periodic
 from sparsecov.samples.intake.transforming import Transforms
@@ -35,6 +36,7 @@ def fit_spectrum(
     sample_dims: str | Sequence[str] | None = None,
     center: Center = None,
     transform: Transforms = None,
+    gaps: Gaps = "drop",
 ) -> SpectralFit:
     """Estimate a covariance in spectral space by maximum likelihood.
 
@@ -58,6 +60,7 @@ def fit_spectrum(
         center: "ensemble" removes from the members of each time their own mean. "all", the
             default, removes one mean of all samples.
         transform: "log" or "log:OFFSET" to model logarithms, or such as {"rain": "log"}.
+        gaps: "drop" leaves out each cell that is ever missing; "fill" completes it by a draw.
 
     Returns:
         The fit, with the variance of each mode and the `covariance`, in the square of the data's
@@ -77,7 +80,15 @@ def fit_spectrum(
         model = model_names(model)
     else:
         require_model(model)
-    samples = read_field(field, periodic, sample_dims, center, transform)
+    intake: dict[str, Any] = {
+        "periodic": periodic,
+        "sample_dims": sample_dims,
+        "center": center,
+        "transform": transform,
+    }
+    samples = (
+        complete_samples(field, gaps, **intake) if keeps_gaps(gaps) else read_field(field, **intake)
+    )
     modes = basis_for(samples, basis, spacing=spacing, max_degree=max_degree)
     logger.info("transforming %d samples with %s", samples.n_samples, modes)
     departures = Departures.of(samples, mean=mean, deseason=deseason, detrend=detrend)

@@ -62,6 +62,7 @@ def fit_model(power: Power, model: str | Decay) -> SpectralFit:
         fit = _finish(model, power, _decay(power, LAWS[model]))
     _warn_of_misfit(fit)
     fit.covariance.attrs.update(fit._figures(), n_samples=fit.n_samples, dof=fit.dof)
+    fit.covariance.attrs.update(power.departures.field.record_of_draws())
     return fit
 
 

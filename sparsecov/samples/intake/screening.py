@@ -145,13 +145,15 @@ def usable_cells(census: Census, name_step: Callable[[int], str], keep_constant:
     gaps = f"{counted(gappy, 'cell')} with gaps"
     if gappy:
         gaps += f" (the step with most, {name_step(worst)}, lacks {lacking:,})"
+    # Members that are to be updated have no such option.
+    fill = 'give --gaps fill (gaps="fill" in Python)' if gappy and not keep_constant else ""
     if not usable.any():
         raise InputError(
-            f"no cell is usable: there are {counted(constant, 'constant cell')} and {gaps}; fill "
-            "the gaps, or choose another period or region with --sel"
+            f"no cell is usable: there are {counted(constant, 'constant cell')} and {gaps}; "
+            f"{fill or 'fill the gaps'}, or choose another period or region with --sel"
         )
     if gappy:
-        warn(f"left out {gaps}")
+        warn(f"left out {gaps}" + (fill and f"; to keep such cells, {fill}"))
     if constant:
         warn(f"left out {counted(constant, 'constant cell')}")
     warn_of_undeclared_marks(census.low[usable], census.high[usable])

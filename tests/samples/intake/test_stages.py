@@ -43,7 +43,8 @@ def test_what_is_left_out_is_counted():
         field = as_field(data)
     assert [str(warning.message) for warning in caught] == [
         "left out 2 wholly missing steps of 36 (the first is time=2000-05-01)",
-        "left out 5 cells with gaps (the step with most, time=2000-08-01, lacks 4)",
+        "left out 5 cells with gaps (the step with most, time=2000-08-01, lacks 4); to keep such "
+        'cells, give --gaps fill (gaps="fill" in Python)',
         "left out 3 constant cells",
     ]
     expected = np.delete(VALUES, [4, 9], axis=0)

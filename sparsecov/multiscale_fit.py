@@ -1,4 +1,4 @@
-"""The multiscale fit as users call it."""
+"""The multiscale fit as users call it. It stands above `gaps`, which builds on `multiscale`."""
 
 from __future__ import annotations
 
@@ -9,13 +9,14 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from sparsecov._arrays import whole_number
+from sparsecov.gaps.completion import Gaps, complete_samples
 from sparsecov.multiscale.result import MultiscaleFit
 from sparsecov.multiscale.stages import SETTINGS, fit_share
 from sparsecov.parallel.collectives import broadcast
 from sparsecov.parallel.node import shared_node
 from sparsecov.parallel.ranks import Comm
 from sparsecov.samples.ensembles import Center
-from sparsecov.samples.intake.stages import Periodic, as_field
+from sparsecov.samples.intake.stages import Periodic
 from sparsecov.samples.intake.transforming import Transforms
 
 
@@ -28,6 +29,7 @@ def fit_multiscale(
     detrend: bool = False,
     center: Center = None,
     transform: Transforms = None,
+    gaps: Gaps = "drop",
     periodic: Periodic = "auto",
     sample_dims: str | Sequence[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -46,6 +48,7 @@ def fit_multiscale(
         deseason, detrend: whether to remove each calendar month's mean, and a linear trend.
         center: "ensemble" removes each time's own mean from its members.
         transform: "log" or "log:OFFSET" to model logarithms, or such as {"rain": "log"}.
+        gaps: "drop" leaves out each cell that is ever missing; "fill" completes it by a draw.
         periodic: whether the grid wraps east-west.
         sample_dims: the dimensions that count samples; time and members by default.
         checkpoint: a folder in which finished work is saved, and from which the call resumes.
@@ -66,12 +69,14 @@ def fit_multiscale(
         (3, 72)
     """
     n_parents = whole_number(n_parents, "n_parents", minimum=1)
-    samples = as_field(
+    samples = complete_samples(
         field,
+        gaps,
         periodic=periodic,
         sample_dims=sample_dims,
         center=center,
         transform=transform,
+        checkpoint=checkpoint,
         comm=comm,
     )
     with shared_node(comm):
