@@ -45,6 +45,8 @@ _HOMES = {
     "select_neighbors": "selection.scan",
     "update_ensemble": "assimilation.updating",
     "EnsembleUpdate": "assimilation.update_result",
+    "fill_gaps": "assimilation.filling",
+    "FilledRecord": "assimilation.filled_record",
     "load": "io.model",
     "save": "io.model",
 }

@@ -29,6 +29,7 @@ COMMANDS = {
     "tune": "Weigh a model against observations by generalized cross-validation.",
     "analyze": "Combine a background with observations.",
     "update": "Update an ensemble's members by observations.",
+    "fill": "Fill the gaps of a record, with error bars.",
     "info": "Describe a model file, or this installation.",
     "plot": "Draw a model or an analysis.",
     "sample": "Draw random fields from a model.",

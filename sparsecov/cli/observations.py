@@ -14,20 +14,23 @@ from sparsecov.cli.table_options import table_options
 Sigma = float | dict[str, float] | None
 
 
+def parse_sigma(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Sigma:
+    pairs = [
+        words.rpartition("=")
+        for text in texts
+        for words in (text.split(",") if "=" in text else [text])
+    ]
+    given = {name.strip(): POSITIVE(value, option, context) for name, _, value in pairs}
+    return given if given.keys() - {""} else given.get("")
+
+
 def sigma_option(text: str) -> Callback:
     """Add --sigma-o, explained by `text`; the command gets a `Sigma`."""
 
-    def parse(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Sigma:
-        pairs = [
-            words.rpartition("=")
-            for text in texts
-            for words in (text.split(",") if "=" in text else [text])
-        ]
-        given = {name.strip(): POSITIVE(value, option, context) for name, _, value in pairs}
-        return given if given.keys() - {""} else given.get("")
-
     text += " Give NAME=S for each quantity of several."
-    return click.option("--sigma-o", metavar="[NAME=]S", multiple=True, callback=parse, help=text)
+    return click.option(
+        "--sigma-o", metavar="[NAME=]S", multiple=True, callback=parse_sigma, help=text
+    )
 
 
 _MODEL_OPTIONS = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsecov._atomic import require_space
 from sparsecov.covariance.base import Covariance, copy_with, layout_of
-from sparsecov.geometry.quantities import SELECTED, transform_of
+from sparsecov.geometry.quantities import SELECTED, Place, transform_of
 from sparsecov.geometry.transforms import without_transforms
 from sparsecov.io.gridded import fields_file, stored_size
 
@@ -16,6 +16,11 @@ logger = logging.getLogger(__name__)
 
 # What the fit chose from its input describes the model, and not a draw.
 _CHOICES = (SELECTED, "other_quantities")
+
+
+def own_attrs(place: Place | None) -> dict[str, Any]:
+    """The attributes that the quantity on these places had in the user's data."""
+    return {k: v for k, v in place.attrs.items() if not k.startswith(_CHOICES)} if place else {}
 
 
 def write_draws(
@@ -29,9 +34,7 @@ def write_draws(
         covariance = copy_with(covariance, mean=np.zeros(size), layout=without_transforms(layout))
 
     def attrs_of(field: str, place: Any) -> dict[str, Any]:
-        attrs = (
-            {k: v for k, v in place.attrs.items() if not k.startswith(_CHOICES)} if place else {}
-        )
+        attrs = own_attrs(place)
         if anomalies and place and transform_of(place).log:
             return {"long_name": f"anomaly of the logarithm of {place.name}", "units": "1"}
         return {key: attrs[key] for key in attrs if not (anomalies and key == "standard_name")}

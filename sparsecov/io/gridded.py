@@ -68,6 +68,15 @@ class FieldWriter:
             )
         self._leading = (self._array("time", ("time",), times, attrs),)
 
+    def add_steps(self, labels: Any) -> None:
+        """As `add_times`, with the user's own coordinate: a DataArray along its dimension."""
+        from xarray.conventions import encode_cf_variable
+
+        name, variable = str(labels.dims[0]), labels.variable
+        if variable.dtype.kind in "mMO":
+            variable = encode_cf_variable(variable, name=name)
+        self._leading = (self._array(name, (name,), variable.values, dict(variable.attrs)),)
+
     def add_attributes(self, attrs: Mapping[str, Any]) -> None:
         write_attributes(self._dataset, attrs)
 

@@ -1,10 +1,11 @@
 """The part of an unread array that --sel and --mask keep."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from sparsecov._arrays import real_array
 from sparsecov._atomic import PathLike
 from sparsecov.cf.axes import geographic, grid_axes, grid_dims
 from sparsecov.errors import InputError
@@ -93,6 +94,23 @@ def apply_mask(
     values = match_single_field(quantity, labels, what).reshape(quantity.shape)
     keep = xr.Variable(dims, kept_by(values, value, what))
     return marked(array, keep, True) if keep_gaps else masked(array, keep)
+
+
+def with_mask_array(quantity: InputQuantity, mask: Any) -> InputQuantity:
+    """A quantity in memory, `marked` by a DataArray or by an array along its last dimensions."""
+    array, mesh = quantity
+    array = array if array.dtype.kind == "f" else array.astype(np.float64)
+    if not isinstance(mask, xr.DataArray):
+        values = real_array(mask, "the mask")
+        if not values.ndim or values.shape != array.shape[-values.ndim :]:
+            raise InputError(f"the mask has shape {values.shape}, but the data {array.shape}")
+        keep = xr.Variable(array.dims[-values.ndim :], kept_by(values, None, "the mask"))
+    elif mesh is None:
+        return InputQuantity(apply_mask(array, mask.astype(float), None, "the mask", True), None)
+    else:
+        values = match_single_field(Quantity((mesh,)), mask.astype(float), "the mask")
+        keep = xr.Variable(mesh.dims, kept_by(values, None, "the mask"))
+    return InputQuantity(marked(array, keep, True), mesh)
 
 
 def marked(array: xr.DataArray, keep: xr.Variable, by_mask: bool) -> xr.DataArray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsecov._arrays import Indices
 from sparsecov.cf.axes import grid_dims, role
-from sparsecov.errors import counted
+from sparsecov.errors import InputError, counted
 from sparsecov.samples.intake.laying_out import LaidOut
 from sparsecov.samples.intake.screening import Census, warn_of_undeclared_marks
 from sparsecov.samples.intake.state_parts import KEPT, InputQuantity, level_dim
@@ -39,6 +39,8 @@ def cells_to_fill(part: LaidOut, census: Census) -> Indices:
     seen, said = census.per_cell > 0, np.zeros(1)
     warn_of_undeclared_marks(census.low[seen], census.high[seen])
     if KEPT in part.array.coords:
+        if spare := set(part.array[KEPT].dims) - set(part.space):
+            raise InputError(f"a mask cannot change along {spare.pop()}; give one for all steps")
         shape = {dim: part.array.sizes[dim] for dim in part.space}
         said = part.array[KEPT].variable.set_dims(shape).values.ravel()
     wanted = said >= (0 if len(census.per_step) == 1 else 1)

@@ -95,6 +95,11 @@ def transformed(field: Field, offsets: dict[str, float | None], low: Floats, hig
     )
 
 
+def untransformed(field: Field) -> Source:
+    """The field's storage, in the user's units."""
+    return field.source.plain if isinstance(field.source, _Logarithms) else field.source
+
+
 def _chosen_offset(field: Field, run: slice, high: Floats) -> float:
     """The lower quartile of the positive values, to two digits.
 
