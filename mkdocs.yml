@@ -60,6 +60,7 @@ nav:
       - Compare estimators: compare.md
       - Make an analysis: analysis.md
       - Update an ensemble: ensembles.md
+      - Fill gaps: gaps.md
       - Positive quantities: positive.md
       - Dates and seasons: dates.md
       - Draw figures: plots.md
