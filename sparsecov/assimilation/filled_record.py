@@ -23,7 +23,7 @@ from sparsecov.geometry.transforms import from_transformed, logged
 from sparsecov.io.draws import own_attrs
 from sparsecov.io.gridded import fields_file, portable, stored_size
 from sparsecov.linalg.memory import require_memory
-from sparsecov.multiscale.fit import fit_multiscale
+from sparsecov.multiscale_fit import fit_multiscale
 from sparsecov.parallel.ranks import Comm, is_root
 from sparsecov.parallel.tasks import together
 from sparsecov.samples.field import Field
