@@ -14,7 +14,6 @@ import xarray as xr
 from sparsecov._arrays import Floats, Seed, whole_number
 from sparsecov._atomic import PathLike, require_space
 from sparsecov.analysis.transformed import mean_square_error
-from sparsecov.covariance.base import copy_with
 from sparsecov.covariance.multiscale import MultiscaleCovariance
 from sparsecov.errors import NoEstimateError, counted, warn
 from sparsecov.gaps.record_model import RecordModel
@@ -29,7 +28,7 @@ from sparsecov.parallel.tasks import together
 from sparsecov.samples.field import Field
 from sparsecov.samples.intake.transforming import untransformed
 
-_FEWEST_STEPS = 4
+_FEWEST_STEPS = 3
 
 
 class Window(NamedTuple):
@@ -106,14 +105,13 @@ def covariance_of(record: FilledRecord, comm: Comm) -> MultiscaleCovariance:
     (draw,) = _room_for(1, field, comm)
     for part in record._model.filled(1, record._seed, errors=False, comm=comm):
         draw[part.steps] = part.draws[0]
-    field = replace(field.holding(draw), span=np.ptp(draw, axis=0))
+    share = record.summary["share_of_gaps"]
+    field = replace(field.holding(draw), span=np.ptp(draw, axis=0), share_drawn=share)
     if not len(varying := np.flatnonzero(field.spans())):
         raise NoEstimateError("no cell of the record varies in time, so it has no covariance")
     if constant := field.size - len(varying):
         warn(f"left out {counted(constant, 'constant cell')}")
-    model = fit_multiscale(field.restrict(varying), comm=comm).covariance
-    share = record.summary["share_of_gaps"]
-    return copy_with(model, attrs={"share_drawn": share}) if share else model
+    return fit_multiscale(field.restrict(varying), comm=comm).covariance
 
 
 def write_record(
@@ -181,7 +179,7 @@ def _windows(record: FilledRecord, comm: Comm) -> Iterator[Window]:
 
 
 def _in_users_units(field: Field, steps: slice, values: Floats) -> tuple[Floats, Floats]:
-    """What was seen (k, n), and the `values` (..., k, n), of which those seen stay so to the bit."""
+    """What was seen (k, n), and the `values` (..., k, n). Those seen stay so to the bit."""
     seen = untransformed(field).read(field.steps[steps], field.cells)
     if logged(field.layout):
         same = values == field.source.read(field.steps[steps], field.cells)

@@ -1,5 +1,7 @@
 """One step of a record as it was seen, as it was filled, and its error."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -25,6 +27,7 @@ def filled_figure(layout: Layout, seen: Floats, values: Floats, error: Floats, w
         draw_map(place, seen[own], ax=first, title="Seen", label=label, **style)
         draw_map(place, values[own], ax=second, title="Filled", label=label, **style)
         label = with_units("standard deviation", units)
-        draw_map(place, error[own], ax=third, title="Error", label=label, vmin=0)
+        limits: dict[str, Any] = {"vmin": 0, "vmax": error[own].max() or 1}
+        draw_map(place, error[own], ax=third, title="Error", label=label, **limits)
     figure.suptitle(plain(when))
     return figure

@@ -129,6 +129,24 @@ def test_states_and_meshes_go_back_as_they_came(make, name, run):
         assert_allclose(written[key], twin[key])
 
 
+def test_a_checkpoint_resumes(filled, tmp_path, monkeypatch):
+    fill_gaps(SEEN, mask=SEA, checkpoint=tmp_path)
+    monkeypatch.delattr("sparsecov.gaps.record_model.Learner")
+    for _ in "from the model", "from the windows":
+        resumed = fill_gaps(SEEN, mask=SEA, checkpoint=tmp_path)
+        xr.testing.assert_allclose(resumed.to_xarray(), filled.to_xarray())
+
+
+def test_on_a_mesh_what_is_left_out_stays_missing(run):
+    data = ugrid(1).assign(wet=("node", (np.arange(36) > 5).astype(int)))
+    data.zeta[0, [3, 20]] = np.nan
+    data.to_netcdf("mesh.nc")
+    masked = fill_gaps(data.drop_vars("speed"), mask=data.wet).to_xarray()
+    assert_array_equal(masked.zeta[0].notnull(), data.wet)
+    assert run("mesh.nc --var zeta --sel lon=10.1:11 -o out.nc")[0] == 0
+    assert_array_equal(xr.load_dataset("out.nc").zeta[0].notnull(), data.node_x > 10.1)
+
+
 def test_logarithms_give_medians_and_errors_in_the_users_units(filled):
     positive = np.exp(SEEN)
     logged = fill_gaps(positive, mask=SEA.values, transform="log")
