@@ -76,3 +76,10 @@ def factorization_seconds(matrix: sp.sparray) -> float:
         factor = cholmod.cholesky(lower, mode="supernodal")
         repeats = 2 if matrix.shape[0] > 300_000 else 15
         return best_time(lambda: factor.cholesky_inplace(lower), repeats)
+
+
+def clouds(shape: tuple[int, ...], share: float, rng: np.random.Generator) -> np.ndarray:
+    """White noise smoothed over 4 cells and half a step, with a ragged edge, cut at a quantile."""
+    smooth = gaussian_filter(rng.standard_normal(shape), (0.5, 4, 4))
+    depth = smooth / smooth.std() + 0.2 * rng.standard_normal(shape)
+    return depth < np.quantile(depth, share)

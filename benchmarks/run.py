@@ -24,6 +24,7 @@ NAMES = (
     "dates",
     "positive",
     "ensembles",
+    "gaps",
     "gcv",
     "spectral",
     "operators",

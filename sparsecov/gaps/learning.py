@@ -29,7 +29,7 @@ _POOLED_ROUNDS, _LEARNED_ROUNDS = (5, 12), (2, 30)  # the fewest and the most
 _LEARNED_SHARES = 1.0, 0.5
 # The rounds go on while two of them lower the error by this share. Another kind of model must lower
 # it by more, to be preferred to the pooled one.
-_PROGRESS, _MARGIN = 0.01, 0.02
+_PROGRESS, _MARGIN = 0.01, 0.05
 # Rows are learned from draws with this share of the held-out error, which settles them sooner.
 _DRAWN_SHARE = 0.5
 
@@ -91,7 +91,7 @@ class Learner:
         self, noise: Floats | None, estimate_noise: bool, climate_of: Callable[[Fitted], Floats]
     ) -> Round:
         """`climate_of` regresses the whole record, as a model completes it, on the design."""
-        plain = self.first_round(noise)
+        plain = self.first_round(noise, estimate_noise)
         self._pooled = replace(self._pooled, model=plain.fitted.model)
 
         def pooled_step(last: Round) -> Fitted:
@@ -99,7 +99,9 @@ class Learner:
             fitted = replace(last.fitted, model=self._pooled.model)
             return replace(fitted, noise=self._noise_of(last)) if estimate_noise else fitted
 
-        best = last = self._iterate(plain, pooled_step, *_POOLED_ROUNDS)
+        # The held-out error hardly shows how the finest scales are split into signal and noise.
+        fewest, most = _POOLED_ROUNDS
+        best = last = self._iterate(plain, pooled_step, most if estimate_noise else fewest, most)
         rivals = [plain]
         if self._record.design() is not None:
             about_climate = self._draw(replace(last.fitted, climate=climate_of(last.fitted)), last)
@@ -141,7 +143,7 @@ class Learner:
         return best if keep_best else last
 
     def _learning(self, share: float) -> Callable[[Round], Fitted]:
-        terms, age, layer = None, 0, self._pooled.graph.ordering.layer
+        terms, age, classes = None, 0, self._pooled.classes()
 
         def step(last: Round) -> Fitted:
             nonlocal terms, age
@@ -152,7 +154,7 @@ class Learner:
             )
             model = replace(model, in_time=last.fitted.model.in_time)
             alike = last.fitted.rows != "pooled"  # else the noise is in other units than before
-            model, age = refitted_in_time(model, last.completed, layer, hasten=alike), age + 1
+            model, age = refitted_in_time(model, last.completed, classes, hasten=alike), age + 1
             return replace(last.fitted, model=model, rows="learned" if share == 1 else "blended")
 
         return step
@@ -185,7 +187,7 @@ class Learner:
         )
         return Round(fitted, completed, error, float(np.sqrt(sums[1] / sums[2])))
 
-    def first_round(self, noise: Floats | None) -> Round:
+    def first_round(self, noise: Floats | None, estimate_noise: bool = False) -> Round:
         """A linear variogram with its most likely scale: the mean's xᵀQx for each value seen."""
         first = self._draw(Fitted(self._pooled.model, "pooled"), None)
         model, seen = (
@@ -197,6 +199,17 @@ class Learner:
             1e-12,
         )
         model = replace(model, noise=model.noise * np.sqrt(factor))
+        if estimate_noise:
+            # The finest rows could take the noise for signal, so it starts with all that they miss.
+            layer, fine = self._pooled.graph.ordering.layer, slice(len(model.noise) // 2, None)
+            sums = np.full((2, len(layer)), 1e-9)
+            for lesson, each in zip(self._lessons, first.completed, strict=True):
+                known = (~np.isnan(lesson.values) & ~lesson.hidden)[fine]
+                missed = (model.residuals(each.mean) * model.noise[:, None])[fine]
+                sums[:, fine] += [known.sum(axis=1), np.sum(missed**2, axis=1, where=known)]
+            counts, squares = (np.bincount(layer, each) for each in sums)
+            noise = np.maximum(squares / counts, 1e-8)[layer]
+            model = replace(model, noise=model.noise / 2)
         return self._draw(Fitted(model, "pooled", None, noise), first)
 
     def _noise_of(self, last: Round) -> Floats:

@@ -85,6 +85,13 @@ class PooledRows:
         weights = np.array([weight for weight, _ in kinds], dtype=np.float32)
         return cls(graph, weights, np.tile(np.eye(len(kinds))[0], (len(in_time), 1)), model)
 
+    def classes(self) -> np.ndarray:
+        """For each row, a number for its layer and its half octave of spacing."""
+        ordering = self.graph.ordering
+        starts = np.unique(ordering.scale_start[:: SCALES_PER_OCTAVE // 2])
+        scale = np.searchsorted(starts, np.arange(ordering.size), "right")
+        return scale * ordering.layers.count + ordering.layer
+
     def refitted(self, windows: list[Completed]) -> PooledRows:
         """The most likely mixture, and then covariances in time, for a completed record."""
         model, count = self.model, len(self.kinds)
@@ -109,30 +116,26 @@ class PooledRows:
             shares[:] = np.linalg.solve(gram[:-1, :-1] + pull, gram[:-1, -1] + pull @ shares)
             entries = slice(model.start[run.start], model.start[run.stop])
             weight[entries] = shares @ self.kinds[:, entries]
-        layer = self.graph.ordering.layer
         return replace(
             self,
             mixture=mixture,
-            model=refitted_in_time(replace(model, weight=weight), windows, layer),
+            model=refitted_in_time(replace(model, weight=weight), windows, self.classes()),
         )
 
 
 def refitted_in_time(
-    model: SpaceTime, windows: list[Completed], layer: np.ndarray, *, hasten: bool = True
+    model: SpaceTime, windows: list[Completed], classes: np.ndarray, *, hasten: bool = True
 ) -> SpaceTime:
-    """With the most likely covariances in time, and a variance for each layer in each group."""
-    noise, in_time, layered = model.noise.copy(), model.in_time.copy(), bool(layer.any())
+    """With the most likely covariances in time, and a variance for each of the `classes`."""
+    noise, in_time = model.noise.copy(), model.in_time.copy()
     residuals = [(model.residuals(each.mean), model.residuals(each.error)) for each in windows]
     for logs, run in zip(in_time, model.runs(), strict=True):
         own, count = [(mean[run], error[run]) for mean, error in residuals], run.stop - run.start
-        if layered:
-            squares = (
-                sum(np.einsum("it,it->i", each, each) for pair in own for each in pair) + 1e-30
-            )
-            by_layer = (np.bincount(layer[run], squares / np.mean(squares)) + 1) / (
-                np.bincount(layer[run]) + 1
-            )
-            noise[run] *= (factor := np.sqrt(by_layer)[layer[run]])
+        if np.ptp(labels := classes[run]):
+            squares = sum(np.einsum("it,it->i", each, each) for pair in own for each in pair)
+            shares = np.bincount(labels, squares / (np.mean(squares) + 1e-30))
+            factor = np.sqrt((shares + 1) / (np.bincount(labels) + 1))[labels]
+            noise[run] *= factor
             own = [(mean / factor[:, None], error / factor[:, None]) for mean, error in own]
         errors = [
             (each.times, error.T @ error / count)
