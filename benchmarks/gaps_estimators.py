@@ -7,8 +7,8 @@ import warnings
 
 import numpy as np
 import xarray as xr
+from cases import clouds
 from harness import Figure, arguments, data_file, report
-from scipy.ndimage import gaussian_filter
 
 import sparsecov
 from sparsecov.comparison.experiment import Experiment, Skill
@@ -19,13 +19,6 @@ from sparsecov.samples.field import Field
 from sparsecov.samples.intake.stages import as_field
 
 MONTHS, HIDDEN = 244, 0.3
-
-
-def clouds(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """White noise smoothed over 4 cells and half a step, with a ragged edge, cut at a quantile."""
-    smooth = gaussian_filter(rng.standard_normal(shape), (0.5, 4, 4))
-    depth = smooth / smooth.std() + 0.2 * rng.standard_normal(shape)
-    return depth < np.quantile(depth, HIDDEN)
 
 
 def main() -> None:
@@ -39,7 +32,9 @@ def main() -> None:
     later = field.take(np.arange(MONTHS, field.n_samples))
     networks = [each for seed in (1, 2, 3) for each in Observing().networks(field.layout, seed)]
     whole = as_field(first)
-    drawn = complete_samples(first.where(~clouds(first.shape, np.random.default_rng(0))), "fill")
+    drawn = complete_samples(
+        first.where(~clouds(first.shape, HIDDEN, np.random.default_rng(0))), "fill"
+    )
     variance = Training(whole, deseason=True, detrend=False).variance
 
     def skill(samples: Field) -> Skill:

@@ -111,7 +111,7 @@ class Conditional:
         return start[:, : self._width] + self._solve(sides.ravel())
 
     def errors(self, rng: np.random.Generator) -> Floats:
-        """Draws (n, copies, T) of the error: solutions for right sides with the system's covariance."""
+        """Draws (n, copies, T) of the error: solutions for sides with the system's covariance."""
         sides = self._prior_sides(rng)
         if self._observed_precision is not None:
             sides += np.sqrt(self._observed_precision) * rng.standard_normal(sides.shape)

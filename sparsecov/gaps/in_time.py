@@ -11,7 +11,7 @@ from sparsecov._arrays import Floats
 
 # The logarithms of the three variances, of the time τ in typical steps, and of the power p in the
 # decay exp(−(lag / τ)ᵖ).
-FIRST_GUESS = np.log([0.4, 0.4, 0.2, 3.0, 1.3])
+FIRST_GUESS = np.log([0.35, 0.55, 0.1, 3.0, 1.3])
 # The weight of the last values, in rows' worth: a group of few rows cannot settle five numbers.
 _STAYING = 1.0
 _LEAST_SEEN = 0.25
@@ -55,9 +55,9 @@ def fit_in_time(last: Floats, moments: list[tuple[Floats, Floats]], count: float
 
 
 def hastened(last: Floats, fitted: Floats, errors: list[tuple[Floats, Floats]]) -> Floats:
-    """Lengthen EM's step, which is short by the share of each part that was only drawn (MacKay 1992).
+    """Lengthen EM's step, which is short by each part's share that was drawn (MacKay 1992).
 
-    `errors` has each window's times, and the mean products of the draws' departures from their mean.
+    `errors` has each window's times, and the mean products of the draws about their mean.
     """
     drawn, whole = np.zeros((2, 3))
     for times, products in errors:

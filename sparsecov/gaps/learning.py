@@ -25,7 +25,7 @@ from sparsecov.parallel.tasks import share_out
 
 _log = logging.getLogger(__name__)
 
-_POOLED_ROUNDS, _LEARNED_ROUNDS = (5, 12), (2, 30)  # the fewest and the most
+_POOLED_ROUNDS, _LEARNED_ROUNDS = (5, 12), (4, 30)  # the fewest and the most
 _LEARNED_SHARES = 1.0, 0.5
 # The rounds go on while two of them lower the error by this share. Another kind of model must lower
 # it by more, to be preferred to the pooled one.
@@ -64,7 +64,7 @@ class Fitted:
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """The lessons as `fitted` completes them, its held-out `error`, and that over its draws' own."""
+    """The lessons as `fitted` completes them, its held-out `error`, and that over its draws'."""
 
     fitted: Fitted
     completed: list[Completed]
@@ -101,13 +101,19 @@ class Learner:
 
         # The held-out error hardly shows how the finest scales are split into signal and noise.
         fewest, most = _POOLED_ROUNDS
+        fewest = min(fewest, 1 + len(self._record.times))  # it is time that settles slowly
         best = last = self._iterate(plain, pooled_step, most if estimate_noise else fewest, most)
         rivals = [plain]
-        if self._record.design() is not None:
-            about_climate = self._draw(replace(last.fitted, climate=climate_of(last.fitted)), last)
-            best = min(
-                best, last := self._iterate(about_climate, pooled_step, 2, 4), key=lambda r: r.error
-            )
+        if (design := self._record.design()) is not None:
+            climate = climate_of(best.fitted)
+            last = self._draw(replace(best.fitted, climate=climate), best)
+            last = self._iterate(last, pooled_step, 2, 4)
+            if last.error < (1 - _MARGIN) * best.error:
+                best = last
+            else:  # Seasons and trend do not pay, but rows are learned about a mean.
+                constant = design.sum(axis=0) / np.sqrt(len(design))
+                mean = np.outer(climate @ constant, constant)
+                last = self._draw(replace(last.fitted, climate=mean), last)
             # Learned rows that blow up or do not converge have lost, like any other rival.
             with suppress(EstimationError):
                 first = [self._draw(self._learning(share)(last), last) for share in _LEARNED_SHARES]
@@ -116,7 +122,7 @@ class Learner:
                 )
                 del first
                 rivals.append(start)
-                if start.error < (1 + _MARGIN) * best.error:
+                if start.error < best.error:
                     rivals.append(
                         self._iterate(
                             start, self._learning(share), *_LEARNED_ROUNDS, keep_best=True
@@ -135,7 +141,7 @@ class Learner:
     ) -> Round:
         errors, best = [last.error], last
         while len(errors) <= most and (
-            len(errors) <= fewest or errors[-1] < (1 - _PROGRESS) * errors[-3]
+            len(errors) <= fewest or min(errors[-2:]) < (1 - _PROGRESS) * min(errors[:-2])
         ):
             last = self._draw(step(last), last)
             errors.append(last.error)

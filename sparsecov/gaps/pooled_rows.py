@@ -21,7 +21,7 @@ from sparsecov.multiscale.refitting import Graph
 
 # Rows can be learned from a long record, and those gain from more parents.
 _N_PARENTS, _N_PARENTS_TO_LEARN, _LONG_RECORD, _MOST_FOR_MORE_PARENTS = 20, 30, 48, 50_000
-_FEWEST_IN_A_GROUP = 40
+_FEWEST_IN_A_GROUP, _FEWEST_IF_LONG = 40, 12
 # In units of the row's spacing, and of its variogram there: the variogram's parts in r, in r² and
 # for each level, the nugget, and the stretch of the last axis. The first kind is the start.
 _KINDS = (
@@ -34,12 +34,11 @@ _KINDS = (
 _VARIOGRAM = 0.01
 # The weight of the last mixture, in rows' worth.
 _STAYING = 5.0
-
-_FEWEST_TO_HASTEN = 100
+_FEWEST_TO_HASTEN = 500  # values in a group
 
 
 class Completed(NamedTuple):
-    """A window's times, its series (n, T) with the gaps at their mean, and a draw of their error."""
+    """A window's times, its series (n, T) with the gaps at their mean, and a drawn error."""
 
     times: Floats
     mean: Floats
@@ -70,7 +69,7 @@ class PooledRows:
         spacing = ordering.spacing(steps)
         noise = np.sqrt(kinds[0][1] / _VARIOGRAM * spacing / spacing[min(1, layout.size - 1)])
         noise[np.diff(families.start) == 0] = 1
-        groups = _groups(ordering)
+        groups = _groups(ordering, _FEWEST_IN_A_GROUP if n_steps < 20 else _FEWEST_IF_LONG)
         sequence = substitution.local_sequence(families.start, families.parents)
         in_time = np.tile(FIRST_GUESS, (len(groups) - 1, 1))
         model = SpaceTime(
@@ -128,13 +127,17 @@ def refitted_in_time(
 ) -> SpaceTime:
     """With the most likely covariances in time, and a variance for each of the `classes`."""
     noise, in_time = model.noise.copy(), model.in_time.copy()
+    length = sum(len(each.times) for each in windows)
     residuals = [(model.residuals(each.mean), model.residuals(each.error)) for each in windows]
     for logs, run in zip(in_time, model.runs(), strict=True):
         own, count = [(mean[run], error[run]) for mean, error in residuals], run.stop - run.start
         if np.ptp(labels := classes[run]):
             squares = sum(np.einsum("it,it->i", each, each) for pair in own for each in pair)
             shares = np.bincount(labels, squares / (np.mean(squares) + 1e-30))
-            factor = np.sqrt((shares + 1) / (np.bincount(labels) + 1))[labels]
+            # One value's worth of no change; and EM's step is short, so it is lengthened.
+            pull = 1 / length
+            ratios = (shares + pull) / (np.bincount(labels) + pull)
+            factor = ratios[labels] ** (0.75 if hasten else 0.5)
             noise[run] *= factor
             own = [(mean / factor[:, None], error / factor[:, None]) for mean, error in own]
         errors = [
@@ -147,7 +150,9 @@ def refitted_in_time(
         ]
         fitted = fit_in_time(logs, moments, count)
         logs[:] = (
-            hastened(logs, fitted, errors) if hasten and count >= _FEWEST_TO_HASTEN else fitted
+            hastened(logs, fitted, errors)
+            if hasten and count * length >= _FEWEST_TO_HASTEN
+            else fitted
         )
     return replace(model, noise=noise, in_time=in_time)
 
@@ -189,13 +194,11 @@ def _kriging(
     return weight / np.where(totals > 0.5, totals, 1)[rows], np.maximum(variance, 1e-6 * _VARIOGRAM)
 
 
-def _groups(ordering: Ordering) -> np.ndarray:
+def _groups(ordering: Ordering, fewest: int) -> np.ndarray:
     """Where each starts: half an octave of spacing, or more where that has few rows."""
     bounds = [0]
     for start in np.unique(ordering.scale_start[:: SCALES_PER_OCTAVE // 2]):
-        enough = (
-            max(_FEWEST_IN_A_GROUP, bounds[-1] // 2) if bounds[-1] else 4 * ordering.layers.count
-        )
-        if start - bounds[-1] >= enough and ordering.size - start >= _FEWEST_IN_A_GROUP:
+        enough = max(fewest, bounds[-1] // 2) if bounds[-1] else 4 * ordering.layers.count
+        if start - bounds[-1] >= enough and ordering.size - start >= fewest:
             bounds.append(int(start))
     return np.array([*bounds, ordering.size])

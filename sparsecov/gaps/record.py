@@ -18,7 +18,7 @@ LONGEST_WINDOW, MARGIN = 64, 4
 _VALUES_IN_A_WINDOW, _SHORTEST_WINDOW = 10_000_000, 12
 # The model is learned from at most so many steps and values.
 _STEPS_TO_LEARN_FROM, _VALUES_TO_LEARN_FROM = 256, 12_000_000
-_HIDING_PERIOD, _MOST_HIDDEN = 4, 0.6
+_HIDING_PERIOD, _MOST_TIMES_HIDDEN, _MOST_HIDDEN = 4, 8, 0.6
 _STEPS_FOR_A_CLIMATE = 16
 
 
@@ -120,9 +120,13 @@ def hidden_under_other_gaps(gaps: Mask, ordering: Ordering, rng: np.random.Gener
     turned = np.empty(len(gaps), dtype=np.int64)
     for run in np.split(along_curve, np.cumsum(ordering.layers.sizes)[:-1]):
         turned[run] = run[::-1]
-    for run in np.array_split(np.arange(length), max(length // _HIDING_PERIOD, 1)):
+    for run in np.array_split(
+        np.arange(length), min(max(length // _HIDING_PERIOD, 1), _MOST_TIMES_HIDDEN)
+    ):
         time: Indices = rng.choice(run, p=(seen[run] + 1e-9) / (seen[run] + 1e-9).sum())
-        covers = [gaps[:, other] for other in rng.permutation(length)[:8]] + [gaps[turned, time]]
+        # In a random order, in which the times with more gaps tend to come first.
+        others = np.argsort(rng.exponential(size=length) / (len(gaps) - seen + 1e-9))[:8]
+        covers = [gaps[:, other] for other in others] + [gaps[turned, time]]
         if length > 2:  # whole steps that are missing cover all
             covers.sort(key=lambda cover: bool(cover.all()))
         for cover in covers:

@@ -3,37 +3,37 @@
 from __future__ import annotations
 
 import hashlib
-import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from sparsecov._arrays import Floats, Seed, finite_array, positive_number
 from sparsecov._atomic import PathLike
-from sparsecov.errors import InputError, warn
-from sparsecov.gaps.conditioning import Conditional, Mask
+from sparsecov.errors import InputError
+from sparsecov.gaps.calibration import calibrate
+from sparsecov.gaps.conditioning import Mask
 from sparsecov.gaps.learning import Fitted, Learner, Lesson
 from sparsecov.gaps.pooled_rows import PooledRows
-from sparsecov.gaps.record import MARGIN, Record, hidden_under_other_gaps
+from sparsecov.gaps.record import Record, hidden_under_other_gaps
 from sparsecov.gaps.wild_values import wild_values
+from sparsecov.gaps.windows import (
+    completed_window,
+    draw_count,
+    drawn_errors,
+    each_window,
+    spread_of,
+    with_margins,
+)
 from sparsecov.linalg.memory import require_memory
 from sparsecov.linalg.threads import blas_threads
 from sparsecov.parallel.checkpoint import Checkpoint
 from sparsecov.parallel.collectives import broadcast
-from sparsecov.parallel.pool import on_threads
-from sparsecov.parallel.progress import report_count
-from sparsecov.parallel.ranks import Comm, is_root, rank_count
+from sparsecov.parallel.ranks import Comm, is_root
 from sparsecov.parallel.tasks import share_out, together
 from sparsecov.samples.field import Field
 
-_log = logging.getLogger(__name__)
-Result = TypeVar("Result")
-
-# The errors come from 8 to 32 draws: as many as have this many values in all.
-_DRAWN_VALUES = 4_000_000
-_BAR, _FEWEST_TO_CALIBRATE = 1.959964, 50
 _FIRST_NOISE = 0.05**2
 _BYTES_A_VALUE, _BYTES_A_VARIABLE = 300, 1200
 
@@ -72,7 +72,7 @@ class RecordModel:
     ) -> Iterator[Filled]:
         """Yield the windows in order, on every rank. Draws of two windows are independent."""
         seed = broadcast(int(np.random.default_rng(rng).integers(2**62)), comm)
-        return _each_window(self.record, lambda k: self._window(k, n_draws, seed, errors), comm)
+        return each_window(self.record, lambda k: self._window(k, n_draws, seed, errors), comm)
 
     def _window(self, number: int, n_draws: int, seed: int, errors: bool) -> Filled:
         record, steps = self.record, self.record.windows[number]
@@ -88,15 +88,17 @@ class RecordModel:
             ):
                 raise store.damaged(task)
             return Filled(steps, draws=np.empty((0, *seen.shape)), **saved)
-        wide, core = _with_margins(record, steps)
-        mean, gaps, wild = _completed(record, self.fitted, wide, self.check)
+        wide, core = with_margins(record, steps)
+        mean, gaps, wild = completed_window(record, self.fitted, wide, self.check)
         values, error = record.in_units(mean[:, core], centred=False), None
         rejected = record.in_units(wild[:, core], centred=True) > 0
         factor, problem = self.calibration[:, None, None], (self.fitted, record.times[wide], gaps)
         if errors:
-            spread = _spread(*problem, _draw_count(record), [0, number])[:, core]
+            spread = spread_of(*problem, draw_count(record), [0, number])[:, core]
             error = record.in_units(spread * factor[:, 0], centred=True)
-        parts = [each[:, :, core] * factor for each in _errors(*problem, n_draws, [seed, number])]
+        parts = [
+            each[:, :, core] * factor for each in drawn_errors(*problem, n_draws, [seed, number])
+        ]
         if self.fitted.noise is None:  # to the bit
             values = np.where(np.isfinite(seen) & ~rejected, seen, values)
         draws = values + np.concatenate(
@@ -168,7 +170,7 @@ def learn(
             with together(comm):
                 if store is not None and is_root(comm):
                     store.save("model", _arrays_of(fitted, rounds))
-        calibration, held_out = _calibrate(record, fitted, lessons, quantity, check, comm)
+        calibration, held_out = calibrate(record, fitted, lessons, quantity, check, comm)
     summary |= {"rounds": rounds, "rows": fitted.rows, "climate": fitted.climate is not None}
     return RecordModel(record, fitted, calibration, held_out, summary, check, store)
 
@@ -190,11 +192,12 @@ def _fit(
         def share(number: int) -> Floats:
             steps = record.windows[number]
             return (
-                _completed(record, fitted, steps, None, hidden.get(steps.start))[0] @ design[steps]
+                completed_window(record, fitted, steps, None, hidden.get(steps.start))[0]
+                @ design[steps]
             )
 
         return sum(
-            _each_window(record, share, comm), start=np.zeros((len(record.order), design.shape[1]))
+            each_window(record, share, comm), start=np.zeros((len(record.order), design.shape[1]))
         )
 
     learner = Learner(record, pooled, lessons, seed, comm)
@@ -210,120 +213,6 @@ def _fit(
         for lesson, wild in zip(lessons, found, strict=True):
             lesson.values[wild], lesson.hidden[wild] = np.nan, False
     return learner.learn(noise, estimate_noise, climate_of).fitted, learner.rounds
-
-
-def _calibrate(
-    record: Record,
-    fitted: Fitted,
-    lessons: list[Lesson],
-    quantity: np.ndarray,
-    check: float | None,
-    comm: Comm,
-) -> tuple[Floats, list[dict[str, Any]]]:
-    """The reported cover is that of each half of the hidden values, by the other's factor."""
-
-    def at_hidden(lesson: Lesson) -> Floats:
-        values = record.read(lesson.steps)
-        mean, gaps, _ = _completed(record, fitted, lesson.steps, check, lesson.hidden)
-        spread = _spread(
-            fitted, record.times[lesson.steps], gaps, _draw_count(record), [1, lesson.steps.start]
-        )
-        rows = np.nonzero(hidden := lesson.hidden & np.isfinite(values))[0]
-        noise = 0 * rows if fitted.noise is None else fitted.noise[rows]
-        return np.array([rows, abs(mean - values)[hidden], np.sqrt(spread[hidden] ** 2 + noise)])
-
-    rows, missed, spread = np.hstack(share_out(at_hidden, lessons, comm=comm))
-    rows, factors, held_out = rows.astype(np.int64), np.ones(len(quantity)), []
-    for number, each in enumerate(record.field.layout.quantities):
-        own, mine = quantity[rows] == number, quantity == number
-        figures: dict[str, Any] = {
-            "variable": each.name,
-            "n_hidden": int(own.sum()),
-            "rms": None,
-            "cover": None,
-        }
-        if own.sum() >= _FEWEST_TO_CALIBRATE:
-            ratios = missed[own] / np.maximum(spread[own], 1e-30)
-            halves = np.array_split(ratios[np.argsort(record.order[rows[own]], kind="stable")], 2)
-            covered = [half <= np.quantile(other, 0.95) for half, other in (halves, halves[::-1])]
-            figures["rms"] = float(np.sqrt(np.mean((missed[own] * record.unit[rows[own]]) ** 2)))
-            figures["cover"], factors[mine] = (
-                float(np.concatenate(covered).mean()),
-                np.quantile(ratios, 0.95) / _BAR,
-            )
-        elif record.gappy[number]:
-            warn(
-                f"too few values of {each.name} could be held out, so its error bars are unchecked"
-            )
-        if fitted.noise is not None:
-            figures["noise"] = float(np.sqrt(np.mean((fitted.noise * record.unit**2)[mine])))
-        held_out.append(figures)
-    return factors, held_out
-
-
-def _completed(
-    record: Record, fitted: Fitted, steps: slice, check: float | None, hidden: Mask | None = None
-) -> tuple[Floats, Mask, Mask]:
-    """The series of these steps at their conditional mean; their gaps; and their wild values."""
-    climate, times = fitted.mean_at(record, steps), record.times[steps]
-    values = record.read(steps) - climate
-    if hidden is not None:
-        values[hidden] = np.nan
-    wild = np.zeros(values.shape, dtype=bool)
-    if check is not None:
-        wild = wild_values(fitted.model, times, values, check, fitted.noise)
-    gaps = np.isnan(values) | wild
-    return (
-        Conditional(fitted.model, times, gaps, noise=fitted.noise).mean(values) + climate,
-        gaps,
-        wild,
-    )
-
-
-def _errors(
-    fitted: Fitted, times: Floats, gaps: Mask, count: int, seed: list[int]
-) -> Iterator[Floats]:
-    """Yield `count` draws in blocks (n, k, T), in one order on any number of threads."""
-    if not count:
-        return
-    copies = min(-(-16 // len(times)), count)
-    system, done, due = Conditional(fitted.model, times, gaps, copies, fitted.noise), {}, 0
-    for first, block in on_threads(
-        lambda k: system.errors(np.random.default_rng([*seed, k])), range(0, count, copies)
-    ):
-        done[first] = block[:, : count - first]
-        while due in done:
-            yield done.pop(due)
-            due += copies
-
-
-def _spread(fitted: Fitted, times: Floats, gaps: Mask, count: int, seed: list[int]) -> Floats:
-    squares = (
-        np.einsum("ikt,ikt->it", each, each) for each in _errors(fitted, times, gaps, count, seed)
-    )
-    return np.sqrt(sum(squares, start=np.zeros(gaps.shape)) / count)
-
-
-def _draw_count(record: Record) -> int:
-    length = record.windows[0].stop
-    return int(np.clip(_DRAWN_VALUES // (len(record.order) * length) // 8 * 8, 8, 32))
-
-
-def _with_margins(record: Record, steps: slice) -> tuple[slice, slice]:
-    """The window with its margins, and its own place among them."""
-    low = max(steps.start - MARGIN, 0)
-    return slice(low, min(steps.stop + MARGIN, len(record.times))), slice(
-        steps.start - low, steps.stop - low
-    )
-
-
-def _each_window(record: Record, work: Callable[[int], Result], comm: Comm) -> Iterator[Result]:
-    count, step = len(record.windows), rank_count(comm)
-    for first in range(0, count, step):
-        report_count(_log, "filling windows", first, count)
-        with blas_threads(1):
-            results = share_out(work, range(first, min(first + step, count)), comm=comm)
-        yield from results
 
 
 def _noise_variance(noise: Any, record: Record, quantity: np.ndarray) -> Floats | None:

@@ -34,7 +34,9 @@ def field_of(values, every="D"):
 
 
 def filled(model, shape, name="values", **options):
-    return np.concatenate([getattr(part, name) for part in model.filled(**options)], -2).reshape(shape)
+    return np.concatenate([getattr(part, name) for part in model.filled(**options)], -2).reshape(
+        shape
+    )
 
 
 def test_a_known_process_gives_back_its_scales_and_bars_that_cover():
