@@ -22,6 +22,7 @@ NAMES = (
     "residuals_compact",
     "analysis",
     "dates",
+    "withheld",
     "positive",
     "ensembles",
     "gaps",

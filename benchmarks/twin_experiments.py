@@ -138,13 +138,15 @@ def letkf(twin: Twin, radius: float, inflation: float, *, rotate: bool = False) 
 
     batches = rectangular_partitioning(twin.shape, (2,) * len(twin.shape))
     padded = np.array([np.resize(batch, max(map(len, batches))) for batch in batches])
-    rng = np.random.default_rng(0)
+    sizes, rng = np.array([len(batch) for batch in batches]), np.random.default_rng(0)
+    starts = np.append(0, sizes.cumsum())
+    averaging = sp.csr_array((np.repeat(1 / sizes, sizes), np.concatenate(batches), starts))
 
     def update(members: np.ndarray, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         count, mean = len(members), members.mean(axis=0)
         departures = members - mean
         seen, innovation = departures[:, cells].T / twin.sigma, (values - mean[cells]) / twin.sigma
-        distance = twin.distances(twin.points, twin.points[cells])[padded].mean(axis=1)
+        distance = averaging @ twin.distances(twin.points, twin.points[cells])
         taper = dist2coeff(distance, radius, "GC")
         taper = sp.csr_array(np.where(taper > 1e-3, taper, 0))
         products = taper @ (seen[:, :, None] * seen[:, None]).reshape(len(cells), -1)
