@@ -58,9 +58,7 @@ def calibrate(
             figures["rms"] = float(np.sqrt(np.mean((missed[own] * record.unit[rows[own]]) ** 2)))
             figures["cover"], factors[mine] = float(np.concatenate(covered).mean()), _factor(ratios)
         elif record.gappy[number]:
-            warn(
-                f"too few values of {each.name} could be held out, so its error bars are unchecked"
-            )
+            warn(f"too little of {each.name!r} could be held out, so its error bars are unchecked")
         if fitted.noise is not None:
             figures["noise"] = float(np.sqrt(np.mean((fitted.noise * record.unit**2)[mine])))
         held_out.append(figures)

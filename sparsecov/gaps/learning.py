@@ -27,8 +27,8 @@ _log = logging.getLogger(__name__)
 
 _POOLED_ROUNDS, _LEARNED_ROUNDS = (5, 12), (4, 30)  # the fewest and the most
 _LEARNED_SHARES = 1.0, 0.5
-# The rounds go on while two of them lower the error by this share. Another kind of model must lower
-# it by more, to be preferred to the pooled one.
+# The rounds go on while a few of them lower the error by this share. Another kind of model must
+# lower it by more, to be preferred to the pooled one.
 _PROGRESS, _MARGIN = 0.01, 0.05
 # Rows are learned from draws with this share of the held-out error, which settles them sooner.
 _DRAWN_SHARE = 0.5
@@ -139,9 +139,9 @@ class Learner:
         most: int,
         keep_best: bool = False,
     ) -> Round:
-        errors, best = [last.error], last
+        errors, best, wait = [last.error], last, 4 if keep_best else 2
         while len(errors) <= most and (
-            len(errors) <= fewest or min(errors[-2:]) < (1 - _PROGRESS) * min(errors[:-2])
+            len(errors) <= fewest or min(errors[-wait:]) < (1 - _PROGRESS) * min(errors[:-wait])
         ):
             last = self._draw(step(last), last)
             errors.append(last.error)
