@@ -59,6 +59,7 @@ nav:
       - Levels and meshes: states.md
       - Compare estimators: compare.md
       - Make an analysis: analysis.md
+      - Check reports: checking.md
       - Update an ensemble: ensembles.md
       - Fill gaps: gaps.md
       - Positive quantities: positive.md

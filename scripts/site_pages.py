@@ -59,10 +59,15 @@ def _from_top_level(name: str) -> str:
 
 
 def _signatures(module: str) -> str:
-    # A name that `sparsecov` also exports is shown once, on that page.
-    shown = set() if module == "sparsecov" else set(importlib.import_module("sparsecov").__all__)
-    names = sorted(set(importlib.import_module(module).__all__) - shown, key=str.swapcase)
-    return "\n\n".join([f"# {module}", IMPORTS, *(f"::: {_home(module, n)}" for n in names)])
+    # An object that `sparsecov` also exports is shown once, on that page.
+    shown = set() if module == "sparsecov" else set(_homes("sparsecov"))
+    sections = [f"::: {home}" for home in _homes(module) if home not in shown]
+    return "\n\n".join([f"# {module}", IMPORTS, *sections])
+
+
+def _homes(module: str) -> list[str]:
+    names = sorted(importlib.import_module(module).__all__, key=str.swapcase)
+    return [_home(module, name) for name in names]
 
 
 def _home(module: str, name: str) -> str:
