@@ -42,6 +42,10 @@ class Lesson:
     values: Floats
     hidden: Mask
 
+    def known(self) -> Mask:
+        """The values that the model may learn from."""
+        return ~np.isnan(self.values) & ~self.hidden
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
@@ -168,7 +172,7 @@ class Learner:
     def _draw(self, fitted: Fitted, last: Round | None) -> Round:
         def complete(number: int) -> Completed:
             lesson = self._lessons[number]
-            gaps, times = np.isnan(lesson.values) | lesson.hidden, self._record.times[lesson.steps]
+            gaps, times = ~lesson.known(), self._record.times[lesson.steps]
             mean, guess = fitted.mean_at(self._record, lesson.steps), None
             if last is not None:
                 guess = (
@@ -196,10 +200,7 @@ class Learner:
     def first_round(self, noise: Floats | None, estimate_noise: bool = False) -> Round:
         """A linear variogram with its most likely scale: the mean's xᵀQx for each value seen."""
         first = self._draw(Fitted(self._pooled.model, "pooled"), None)
-        model, seen = (
-            first.fitted.model,
-            sum(np.sum(~np.isnan(each.values) & ~each.hidden) for each in self._lessons),
-        )
+        model, seen = first.fitted.model, sum(each.known().sum() for each in self._lessons)
         factor = max(
             sum(model.energy(each.times, each.mean) for each in first.completed) / max(seen, 1),
             1e-12,
@@ -210,7 +211,7 @@ class Learner:
             layer, fine = self._pooled.graph.ordering.layer, slice(len(model.noise) // 2, None)
             sums = np.full((2, len(layer)), 1e-9)
             for lesson, each in zip(self._lessons, first.completed, strict=True):
-                known = (~np.isnan(lesson.values) & ~lesson.hidden)[fine]
+                known = lesson.known()[fine]
                 missed = (model.residuals(each.mean) * model.noise[:, None])[fine]
                 sums[:, fine] += [known.sum(axis=1), np.sum(missed**2, axis=1, where=known)]
             counts, squares = (np.bincount(layer, each) for each in sums)
@@ -224,7 +225,7 @@ class Learner:
         assert noise is not None
         sums = np.zeros((3, len(layer)))
         for lesson, each in zip(self._lessons, last.completed, strict=True):
-            seen = ~np.isnan(lesson.values) & ~lesson.hidden
+            seen = lesson.known()
             misfit = each.mean + last.fitted.mean_at(self._record, lesson.steps) - lesson.values
             sums += [
                 np.sum(part, axis=1, where=seen)
